@@ -1,0 +1,1 @@
+"""Smooth arrays too large for memory."""

@@ -1,0 +1,1 @@
+"""The dask graphs: plan, project, rotate, reconstruct, weighted solve."""

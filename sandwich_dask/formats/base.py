@@ -1,0 +1,65 @@
+"""What a format gives to a job, and what it gets back to write."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+
+class LazyArray(Protocol):
+    """An array that reads when sliced. It pickles, and threads may share it."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def ndim(self) -> int: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The shape of the pieces in which it is best read: shards, if it has them."""
+
+    def __getitem__(self, region: tuple[slice, ...], /) -> NDArray[Any]: ...
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array to smooth, in physical units, with NaN for holes."""
+
+    name: str  # empty where the source is a single unnamed array
+    data: LazyArray
+    dims: tuple[str, ...]
+    coords: Mapping[str, NDArray[Any]]  # numbers or times; a dimension left out is evenly spaced
+    default_dims: tuple[str, ...]  # smoothed when the user names none
+    default_per: tuple[str, ...] = ()  # dimensions whose slices each get their own lam
+
+
+@dataclass(frozen=True)
+class Output:
+    """One result on the grid of ``variable``, already in the dtype to be stored."""
+
+    variable: Variable
+    data: da.Array  # its chunks are whole multiples of ``variable.data.chunks``
+    suffix: str = ""  # empty for the smoothed array; else as in "standard_error"
+    record: Mapping[str, Any] = field(default_factory=dict)  # JSON: settings and the chosen lam
+
+
+class Source(Protocol):
+    """An opened file or store. Opening reads metadata and coordinates alone."""
+
+    @property
+    def format(self) -> str:
+        """The format's name, for messages."""
+
+    def variables(self, names: Sequence[str], dims: Sequence[str]) -> list[Variable]:
+        """What to smooth, given the user's ``--var`` and ``--dim``, either of which may be empty."""
+
+
+class StoreBlocks(Protocol):
+    """The job's way to fill a Zarr array: in parallel, with progress, skipping finished blocks."""
+
+    def __call__(self, data: da.Array, target: Any, /) -> None:
+        """Write ``data`` now to the ``zarr.Array``, whose shards no two blocks may share."""

@@ -1,0 +1,1 @@
+"""Source to target: run, resume, publish, report."""

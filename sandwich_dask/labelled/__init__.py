@@ -1,0 +1,1 @@
+"""The xarray accessor: names and coordinates to axes and floats."""

@@ -1,0 +1,1 @@
+"""Paths and URLs: stores, retries, and names that are safe to print."""
