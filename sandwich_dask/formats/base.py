@@ -35,6 +35,7 @@ class Variable:
     coords: Mapping[str, NDArray[Any]]  # numbers or times; a dimension left out is evenly spaced
     default_dims: tuple[str, ...]  # smoothed when the user names none
     default_per: tuple[str, ...] = ()  # dimensions whose slices each get their own lam
+    affine: NDArray[np.float64] | None = None  # a scan's (4, 4) map from voxels to millimetres
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Output:
     data: da.Array  # its chunks are whole multiples of ``variable.data.chunks``
     suffix: str = ""  # empty for the smoothed array; else as in "standard_error"
     record: Mapping[str, Any] = field(default_factory=dict)  # JSON: settings and the chosen lam
+    hole: int | None = None  # the value that stands for NaN in integer ``data``, if one does
 
 
 class Source(Protocol):
@@ -55,7 +57,7 @@ class Source(Protocol):
         """The format's name, for messages."""
 
     def variables(self, names: Sequence[str], dims: Sequence[str]) -> list[Variable]:
-        """What to smooth, given the user's ``--var`` and ``--dim``, either of which may be empty."""
+        """What to smooth, given the user's ``--var`` and ``--dim``; either may be empty."""
 
 
 class StoreBlocks(Protocol):
@@ -63,3 +65,10 @@ class StoreBlocks(Protocol):
 
     def __call__(self, data: da.Array, target: Any, /) -> None:
         """Write ``data`` now to the ``zarr.Array``, whose shards no two blocks may share."""
+
+
+class Compute(Protocol):
+    """The job's way to compute one piece of a file, and to report progress."""
+
+    def __call__(self, piece: da.Array, done: int, total: int, /) -> NDArray[Any]:
+        """Compute ``piece`` now; ``done`` of the file's ``total`` pieces came before it."""

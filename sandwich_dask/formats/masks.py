@@ -1,0 +1,94 @@
+"""Lay a mask or weights on a variable's grid, or refuse one that lies on another."""
+
+import dask.array as da
+import numpy as np
+
+from sandwich_dask.errors import InputError
+from sandwich_dask.formats.base import Source, Variable
+from sandwich_dask.formats.reading import lazily
+from sandwich_dask.formats.tree import split, unnamed_dims
+
+_TOLERANCE = 0.01  # of one step: above float32's rounding of a header, below any real shift
+
+
+def choose(source: Source, variable: Variable, where: str) -> Variable:
+    """The array of ``source`` that is meant as the mask of ``variable``."""
+    from sandwich_dask.formats.single import SingleSource
+
+    if isinstance(source, SingleSource):
+        return source.variable
+    names: list[str] = source.fields()  # type: ignore[attr-defined]
+    if len(names) > 1:
+        for wanted in ({"mask", "weights"}, {split(variable.name)[1]}):
+            if len(matches := [name for name in names if split(name)[1] in wanted]) == 1:
+                return source.variables(matches, ())[0]
+    if len(names) != 1:
+        raise InputError(
+            f"Cannot tell which variable of {where} is the mask or the weights: it has {names}. "
+            "Call that one 'mask' or 'weights', or save it alone."
+        )
+    return source.variables(names, ())[0]
+
+
+def align(mask: Variable, variable: Variable, where: str) -> da.Array:
+    """``mask``, lazily, with as many axes as ``variable``: each of its length, or of length 1.
+
+    A hole in the mask becomes 0, as a cell that is not to be used.
+    """
+
+    def another_grid(difference: str) -> InputError:
+        return InputError(
+            f"{where} is on another grid than the data: {difference}. Resample it to the data's grid."
+        )
+
+    if mask.data.dtype.kind not in "biuf":
+        raise InputError(f"{where} holds {mask.data.dtype}. Give booleans or real numbers.")
+    if mask.affine is not None and variable.affine is not None:
+        step = np.linalg.norm(variable.affine[:3, :3], axis=0).min()
+        corner = np.array([*(*mask.data.shape, 1, 1)[:3], 1])
+        if (np.abs(mask.affine - variable.affine) @ corner).max() > _TOLERANCE * step:
+            raise another_grid(
+                f"its affine is {mask.affine[:3].round(4).tolist()}, "
+                f"not {variable.affine[:3].round(4).tolist()}"
+            )
+
+    sizes = dict(zip(variable.dims, variable.data.shape, strict=True))
+    dims = _matching_dims(mask, variable)
+    for dim, own, size in zip(dims, mask.dims, mask.data.shape, strict=True):
+        # One slice of a scan is not a mask for all of it, though one time step is.
+        spreads = size == 1 and not (mask.affine is not None and own in ("x", "y", "z"))
+        if size != sizes.get(dim) and not spreads:
+            raise another_grid(
+                f"it has {dict(zip(mask.dims, mask.data.shape, strict=True))}, not {sizes}"
+            )
+        if size > 1 and own in mask.coords and dim in variable.coords:
+            theirs, ours = mask.coords[own], variable.coords[dim]
+            if mask.affine is None and not _same_coordinates(theirs, ours):
+                raise another_grid(
+                    f"its {own!r} runs from {theirs[0]} to {theirs[-1]}, and the data's from "
+                    f"{ours[0]} to {ours[-1]}, or they differ in between"
+                )
+
+    data = lazily(mask.data)
+    data = data[tuple(slice(None) if dim in sizes else 0 for dim in dims)]
+    kept = [dim for dim in dims if dim in sizes]
+    data = data.transpose([kept.index(dim) for dim in variable.dims if dim in kept])
+    data = data[tuple(slice(None) if dim in kept else None for dim in variable.dims)]
+    return da.where(da.isnan(data), 0, data) if data.dtype.kind == "f" else data
+
+
+def _matching_dims(mask: Variable, variable: Variable) -> tuple[str, ...]:
+    """For each of the mask's axes, the variable's dimension that it runs along; "" for none."""
+    if all(each.dims != unnamed_dims(len(each.dims)) for each in (mask, variable)):
+        return mask.dims
+    spare = ("",) * len(mask.dims)
+    if mask.affine is not None or variable.affine is not None:
+        return (*variable.dims, *spare)[: len(mask.dims)]  # a scan's space axes come first
+    return (*spare, *variable.dims)[len(variable.dims) :]
+
+
+def _same_coordinates(theirs: np.ndarray, ours: np.ndarray) -> bool:
+    try:
+        return bool(np.abs(theirs - ours).max() <= np.abs(np.diff(ours)).min() * _TOLERANCE)
+    except TypeError:  # times against numbers, or two calendars
+        return False

@@ -1,0 +1,110 @@
+"""Open a Zarr array or hierarchy, of format 2 or 3."""
+
+import base64
+import struct
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.store import Store
+from zarr.errors import NodeNotFoundError, ZarrUserWarning
+
+from sandwich_dask.errors import InputError
+from sandwich_dask.formats.reading import FileArray, Region, blaming, native
+from sandwich_dask.formats.tree import Node, Tree, join
+
+DIMENSIONS = "_ARRAY_DIMENSIONS"
+"""The attribute in which xarray names the dimensions of a format 2 array."""
+
+
+@dataclass(frozen=True, eq=False)
+class ZarrArray(FileArray):
+    array: Any
+
+    def read(self, region: Region) -> NDArray[Any]:
+        block: NDArray[Any] = self.array[region]
+        return block
+
+
+def wrap(array: Any, where: str) -> ZarrArray:
+    """A ``zarr.Array`` that is read in whole shards."""
+    return ZarrArray(where, array.shape, native(array.dtype), array.shards or array.chunks, array)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide Zarr's remarks on stray files and on extensions, which the source's author chose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ZarrUserWarning)
+        warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification")
+        yield
+
+
+@contextmanager
+def opening(where: str) -> Iterator[None]:
+    """Read metadata quietly, and tell an unknown codec from damage."""
+    with blaming(where), quietly():
+        try:
+            yield
+        except (KeyError, ValueError) as error:
+            if "codec" not in f"{type(error).__name__} {error}".lower():
+                raise
+            raise InputError(
+                f"Cannot read {where}: it uses an unknown codec ({error}). "
+                "Install the package that provides the codec."
+            ) from error
+
+
+def open_root(store: Store, where: str, *, consolidated: bool) -> Any:
+    """The ``zarr.Array`` or ``zarr.Group`` at the top of ``store``, or None if there is neither.
+
+    Consolidated metadata may be stale, so it serves only where requests are dear.
+    """
+    with opening(where):
+        try:
+            root = zarr.open(store, mode="r")
+        except NodeNotFoundError:
+            return None
+        if isinstance(root, zarr.Group) and not consolidated:
+            return zarr.open_group(store, mode="r", use_consolidated=False)
+        return root
+
+
+def read_node(array: Any, where: str) -> Node:
+    """Describe ``array``, with xarray's conventions for dimensions and holes made explicit."""
+    attrs = dict(array.attrs)
+    names = attrs.pop(DIMENSIONS, None) or getattr(array.metadata, "dimension_names", None)
+    dims = None
+    if names and len(names) == array.ndim and any(names):
+        dims = tuple(str(name or f"dim_{axis}") for axis, name in enumerate(names))
+    if array.metadata.zarr_format == 2:
+        # Zero is the default fill value of most writers, and so says nothing about holes.
+        if dims and array.dtype.kind in "iuf" and array.fill_value:
+            attrs.setdefault("_FillValue", array.fill_value)
+    elif array.dtype.kind == "f" and isinstance(attrs.get("_FillValue"), str):
+        attrs["_FillValue"] = _decode_float(attrs["_FillValue"])
+    data = wrap(array, where)
+    return Node(data, dims if array.ndim else (), attrs, data.chunks, like=array)
+
+
+def _decode_float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return float(struct.unpack("<d", base64.standard_b64decode(text))[0])
+
+
+def read_tree(root: zarr.Group, where: str) -> Tree:
+    """Every group and array under ``root``, in an order that does not depend on the store."""
+    tree = Tree({"": dict(root.attrs)}, {}, root.metadata.zarr_format)
+    with opening(where):
+        for path, member in sorted(root.members(max_depth=None), key=lambda item: item[0]):
+            if isinstance(member, zarr.Group):
+                tree.groups[path] = dict(member.attrs)
+            else:
+                tree.arrays[path] = read_node(member, join(where, path))
+    return tree
