@@ -1,0 +1,31 @@
+"""``sandwich smooth``: one source to one target."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from sandwich_dask.cli.console import Console
+from sandwich_dask.cli.status import ExitStatus
+
+if TYPE_CHECKING:
+    from sandwich_dask.jobs.report import Report
+
+
+def smooth(console: Console, **options: Any) -> ExitStatus:
+    run_job(console, **options)
+    return ExitStatus.DONE
+
+
+def run_job(console: Console, **options: Any) -> "Report":
+    """Call `smooth_store` with progress, and print what it did."""
+    console.hide(options.get("storage_options", {}))
+    address = os.environ.get("DASK_SCHEDULER_ADDRESS")
+    if address and not {"workers", "scheduler"} & options.keys():
+        options["scheduler"] = address
+
+    with console.working():
+        from sandwich_dask.cli.summary import describe
+        from sandwich_dask.jobs.store import smooth_store
+
+        report = smooth_store(**options, progress=console.progress)
+    console.result(describe(report), always=report.status == "planned")
+    return report
