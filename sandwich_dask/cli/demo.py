@@ -19,6 +19,7 @@ _NOISE_SD = 0.5
 
 
 def demo(console: Console, keep: str | None = None, **options: Any) -> ExitStatus:
+    import dask.config
     import numpy as np
     import zarr
 
@@ -31,8 +32,9 @@ def demo(console: Console, keep: str | None = None, **options: Any) -> ExitStatu
         zarr.create_array(source, data=noisy, chunks=_CHUNKS, dimension_names=("z", "y", "x"))
         console.result(f"Made {source}: a ball within a shell, plus noise of sd {_NOISE_SD}")
 
-        # Left to the environment, this could join a cluster that cannot see the folder.
-        run_job(console, source=source, target=target, scheduler=None, **options)
+        # A cluster named by DASK_SCHEDULER_ADDRESS may not see this folder.
+        with dask.config.set({"scheduler-address": None}):
+            run_job(console, source=source, target=target, **options)
         smoothed = zarr.open_array(target, mode="r")[...]
 
     before, after = (np.sqrt(np.mean((values - truth) ** 2)) for values in (noisy, smoothed))

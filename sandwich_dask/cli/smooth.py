@@ -1,10 +1,10 @@
 """``sandwich smooth``: one source to one target."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.status import ExitStatus
+from sandwich_dask.cli.stopping import keeping_the_signal
 
 if TYPE_CHECKING:
     from sandwich_dask.jobs.report import Report
@@ -18,11 +18,7 @@ def smooth(console: Console, **options: Any) -> ExitStatus:
 def run_job(console: Console, **options: Any) -> "Report":
     """Call `smooth_store` with progress, and print what it did."""
     console.hide(options.get("storage_options", {}))
-    address = os.environ.get("DASK_SCHEDULER_ADDRESS")
-    if address and not {"workers", "scheduler"} & options.keys():
-        options["scheduler"] = address
-
-    with console.working():
+    with keeping_the_signal(), console.working():
         from sandwich_dask.cli.summary import describe
         from sandwich_dask.jobs.store import smooth_store
 

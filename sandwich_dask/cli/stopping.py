@@ -37,16 +37,25 @@ class _Listener:
 def stop_on_signals() -> Iterator[None]:
     """Raise `Stopped` in the main thread at the first signal, and exit at once at a later one."""
     listener = _Listener()
-    previous = {
-        number: signal.signal(number, listener) for number in (signal.SIGINT, signal.SIGTERM)
-    }
+    previous = {n: signal.signal(n, listener) for n in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield
-    except Exception as error:
-        # An interrupted import or clean-up can surface as any error at all.
-        if listener.number is None:
-            raise
-        raise Stopped(listener.number) from error
+        with keeping_the_signal():
+            yield
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def keeping_the_signal() -> Iterator[None]:
+    """End in `Stopped` if a signal came, even if the code inside made another error of it.
+
+    An interrupted import of a C extension does so, and a failed clean-up may.
+    """
+    try:
+        yield
+    except Exception as error:
+        listener = signal.getsignal(signal.SIGTERM)
+        if isinstance(listener, _Listener) and listener.number is not None:
+            raise Stopped(listener.number) from error
+        raise

@@ -75,8 +75,12 @@ def read_job_file(
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest right spelling, or nothing if none is near."""
-    nearest = difflib.get_close_matches(word.strip().lower(), list(known), n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else ""
+    # A flag's dashes would make any two flags look alike.
+    stems = {name.lstrip("-"): name for name in known}
+    stem = word.strip("- ").lower()
+    nearest = [other for other in stems if stem and other.startswith(stem)]
+    nearest += difflib.get_close_matches(stem, stems, n=1)
+    return f"Did you mean {stems[nearest[0]]!r}?" if nearest else ""
 
 
 def _read_bytes(path: Path) -> bytes:

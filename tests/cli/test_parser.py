@@ -95,7 +95,7 @@ def test_dates():
 
     assert date("2026-01-31") == datetime(2026, 1, 31, tzinfo=UTC)
     assert date("2026-01-31T23:00:00-05:00").day == 31
-    assert (datetime.now(UTC) - date("yesterday")).days == 1
+    assert round((datetime.now(UTC) - date("yesterday")) / timedelta(hours=1)) == 24
 
 
 def test_every_argument_of_the_library_has_a_flag_and_a_line_in_the_manual():
