@@ -46,7 +46,6 @@ class Output:
     data: da.Array  # its chunks are whole multiples of ``variable.data.chunks``
     suffix: str = ""  # empty for the smoothed array; else as in "standard_error"
     record: Mapping[str, Any] = field(default_factory=dict)  # JSON: settings and the chosen lam
-    hole: int | None = None  # the value that stands for NaN in integer ``data``, if one does
 
 
 class Source(Protocol):
@@ -55,6 +54,9 @@ class Source(Protocol):
     @property
     def format(self) -> str:
         """The format's name, for messages."""
+
+    def fields(self) -> list[str]:
+        """The names of the variables that could be smoothed."""
 
     def variables(self, names: Sequence[str], dims: Sequence[str]) -> list[Variable]:
         """What to smooth, given the user's ``--var`` and ``--dim``; either may be empty."""

@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.base import LazyArray, Output, Variable
+from sandwich_dask.formats.base import Compute, LazyArray, Output, Variable
 from sandwich_dask.formats.packing import result_attrs, unpack, with_netcdf_default_fill
 from sandwich_dask.formats.reading import read_whole
 from sandwich_dask.formats.tree import Node, Tree, join, split, unnamed_dims
@@ -76,6 +77,16 @@ class DatasetSource:
         writer.tree(self.result(outputs))
         writer.consolidate()
 
+    def check_file(self, name: str, dtype: np.dtype[Any]) -> None:
+        from sandwich_dask.formats.netcdf_write import check_netcdf
+
+        check_netcdf(self.tree, name, dtype)
+
+    def write_file(self, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
+        from sandwich_dask.formats.netcdf_write import write_netcdf
+
+        write_netcdf(self.result(outputs), path, compute)
+
     def fields(self) -> list[str]:
         """The paths of the numeric arrays that neither label nor describe another."""
         describing = {
@@ -123,7 +134,7 @@ class DatasetSource:
         if meshed := [path for path in fields if "mesh" in arrays[path].attrs]:
             raise InputError(
                 f"Variable {meshed[0]!r} of {self.where} lies on an unstructured mesh, whose cells "
-                "have no order to smooth along. Regrid it, or name a --var and a --dim such as time."
+                "have no order to smooth along. Regrid it, or give --var with --dim time."
             )
         paths = [
             path

@@ -20,7 +20,7 @@ _SIGNATURES: dict[FileFormat, tuple[bytes, ...]] = {
     "TIFF": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
     "zipped Zarr": (b"PK\x03\x04",),
 }
-_NIFTI_HEADER_BYTES = 544
+NIFTI_HEADER_BYTES = 544
 
 
 def format_of_name(name: str) -> FileFormat | None:
@@ -38,12 +38,12 @@ def nifti_version(header: bytes) -> int | None:
 
 
 def format_of_content(location: Location) -> FileFormat | None:
-    head = first_bytes(location, _NIFTI_HEADER_BYTES)
+    head = first_bytes(location, NIFTI_HEADER_BYTES)
     if head.startswith(GZIP):
         import gzip
 
         with blaming(location), location.open() as file, gzip.open(file) as inflated:
-            return "NIfTI" if nifti_version(inflated.read(_NIFTI_HEADER_BYTES)) else None
+            return "NIfTI" if nifti_version(inflated.read(NIFTI_HEADER_BYTES)) else None
     for kind, signatures in _SIGNATURES.items():
         if head.startswith(signatures):
             return kind

@@ -13,11 +13,7 @@ _TOLERANCE = 0.01  # of one step: above float32's rounding of a header, below an
 
 def choose(source: Source, variable: Variable, where: str) -> Variable:
     """The array of ``source`` that is meant as the mask of ``variable``."""
-    from sandwich_dask.formats.single import SingleSource
-
-    if isinstance(source, SingleSource):
-        return source.variable
-    names: list[str] = source.fields()  # type: ignore[attr-defined]
+    names = source.fields()
     if len(names) > 1:
         for wanted in ({"mask", "weights"}, {split(variable.name)[1]}):
             if len(matches := [name for name in names if split(name)[1] in wanted]) == 1:
@@ -27,7 +23,7 @@ def choose(source: Source, variable: Variable, where: str) -> Variable:
             f"Cannot tell which variable of {where} is the mask or the weights: it has {names}. "
             "Call that one 'mask' or 'weights', or save it alone."
         )
-    return source.variables(names, ())[0]
+    return source.variables([name for name in names if name], ())[0]
 
 
 def align(mask: Variable, variable: Variable, where: str) -> da.Array:
@@ -38,7 +34,7 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
 
     def another_grid(difference: str) -> InputError:
         return InputError(
-            f"{where} is on another grid than the data: {difference}. Resample it to the data's grid."
+            f"{where} is on another grid than the data: {difference}. Resample it to match."
         )
 
     if mask.data.dtype.kind not in "biuf":
@@ -74,7 +70,9 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
     kept = [dim for dim in dims if dim in sizes]
     data = data.transpose([kept.index(dim) for dim in variable.dims if dim in kept])
     data = data[tuple(slice(None) if dim in kept else None for dim in variable.dims)]
-    return da.where(da.isnan(data), 0, data) if data.dtype.kind == "f" else data
+    if data.dtype.kind == "f":
+        data = da.where(da.isnan(data), 0, data)
+    return data
 
 
 def _matching_dims(mask: Variable, variable: Variable) -> tuple[str, ...]:

@@ -92,9 +92,9 @@ def unpack(stored: LazyArray, attrs: Mapping[str, Any], where: str) -> LazyArray
     # An offset can dwarf the packing step, which float32 would then round away.
     coarse = packed and abs(offset) > abs(scale) * 2**20
     dtype = np.result_type(stored_as, np.float64 if coarse else np.float32)
+    limits = (valid[0], valid[1])
     return Unpacked(
-        *(where, stored.shape, dtype, stored.chunks),
-        *(stored, stored_as, scale, offset, holes, (valid[0], valid[1])),
+        where, stored.shape, dtype, stored.chunks, stored, stored_as, scale, offset, holes, limits
     )
 
 
@@ -115,6 +115,4 @@ def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
             kept.pop("units", None)
         elif standard_name:
             kept["standard_name"] = f"{standard_name} standard_error"
-    if output.hole is not None:
-        kept["_FillValue"] = output.data.dtype.type(output.hole)
     return {**kept, RECORD: dict(output.record)}

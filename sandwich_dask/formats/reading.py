@@ -1,6 +1,7 @@
 """Lazy reading that every format shares: blame for failures, piece shapes, dask arrays."""
 
 import importlib.util
+import itertools
 import math
 import uuid
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError, SandwichError, TransientError
-from sandwich_dask.formats.base import LazyArray
+from sandwich_dask.formats.base import Compute, LazyArray
 
 PIECE_CELLS = 2**22
 """Cells read or written at a time, where the file leaves the choice: 16 MiB of float32."""
@@ -108,6 +109,24 @@ def slab_shape(
         if room < needed:
             break
     return tuple(piece)
+
+
+def regions(shape: Sequence[int], piece: Sequence[int]) -> list[Region]:
+    """``shape`` cut into pieces, in C order."""
+    cuts = [
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, piece, strict=True)
+    ]
+    return list(itertools.product(*cuts))
+
+
+def computed(
+    data: da.Array, piece: Sequence[int], compute: Compute
+) -> Iterator[tuple[Region, NDArray[Any]]]:
+    """Each piece of ``data`` in C order, computed only when it is asked for."""
+    parts = regions(data.shape, piece)
+    for done, region in enumerate(parts):
+        yield region, compute(data[region], done, len(parts))
 
 
 def lazily(array: LazyArray, chunks: Sequence[int] | None = None) -> da.Array:

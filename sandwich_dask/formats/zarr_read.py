@@ -1,9 +1,11 @@
 """Open a Zarr array or hierarchy, of format 2 or 3."""
 
+import asyncio
 import base64
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -59,18 +61,18 @@ def opening(where: str) -> Iterator[None]:
             ) from error
 
 
-def open_root(store: Store, where: str, *, consolidated: bool) -> Any:
+def open_root(store: Store, where: str, *, consolidated: bool, path: str = "") -> Any:
     """The ``zarr.Array`` or ``zarr.Group`` at the top of ``store``, or None if there is neither.
 
     Consolidated metadata may be stale, so it serves only where requests are dear.
     """
     with opening(where):
         try:
-            root = zarr.open(store, mode="r")
+            root = zarr.open(store, mode="r", path=path)
         except NodeNotFoundError:
             return None
         if isinstance(root, zarr.Group) and not consolidated:
-            return zarr.open_group(store, mode="r", use_consolidated=False)
+            return zarr.open_group(store, mode="r", path=path, use_consolidated=False)
         return root
 
 
@@ -91,6 +93,18 @@ def read_node(array: Any, where: str) -> Node:
     return Node(data, dims if array.ndim else (), attrs, data.chunks, like=array)
 
 
+def await_now(request: Coroutine[Any, Any, Any]) -> Any:
+    """Run a store's request to its end, on a thread of its own: a notebook's has a loop already."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, request).result()
+
+
+def read_document(group: zarr.Group, key: str) -> bytes | None:
+    """A file in ``group`` that is no part of Zarr."""
+    found = await_now((group.store_path / key).get())
+    return None if found is None else bytes(found.to_bytes())
+
+
 def _decode_float(text: str) -> float:
     try:
         return float(text)
@@ -98,13 +112,39 @@ def _decode_float(text: str) -> float:
         return float(struct.unpack("<d", base64.standard_b64decode(text))[0])
 
 
-def read_tree(root: zarr.Group, where: str) -> Tree:
-    """Every group and array under ``root``, in an order that does not depend on the store."""
-    tree = Tree({"": dict(root.attrs)}, {}, root.metadata.zarr_format)
+def read_tree(
+    root: zarr.Group, where: str, children: Callable[[dict[str, Any]], list[str]] | None = None
+) -> Tree:
+    """Every group and array under ``root``, in an order that does not depend on the store.
+
+    A web server lists nothing, so there ``children`` tells from a group's attributes what to try.
+    """
+    listed = root.store.supports_listing or root.metadata.consolidated_metadata is not None
     with opening(where):
-        for path, member in sorted(root.members(max_depth=None), key=lambda item: item[0]):
+        if listed:
+            members = dict(root.members(max_depth=None))
+        elif children:
+            members = dict(_named_members(root, children))
+        else:
+            raise InputError(
+                f"{where} cannot be listed, and has no consolidated metadata. "
+                "Give the address of one array in it, or run zarr.consolidate_metadata on it."
+            )
+        tree = Tree({"": dict(root.attrs)}, {}, root.metadata.zarr_format)
+        for path, member in sorted(members.items()):
             if isinstance(member, zarr.Group):
                 tree.groups[path] = dict(member.attrs)
             else:
                 tree.arrays[path] = read_node(member, join(where, path))
     return tree
+
+
+def _named_members(
+    group: zarr.Group, children: Callable[[dict[str, Any]], list[str]]
+) -> Iterator[tuple[str, Any]]:
+    for name in children(dict(group.attrs)):
+        if (member := group.get(name)) is not None:
+            yield name, member
+        if isinstance(member, zarr.Group):
+            for path, below in _named_members(member, children):
+                yield join(name, path), below

@@ -11,12 +11,13 @@ import dask.array as da
 import numpy as np
 import zarr
 from zarr.abc.store import Store
+from zarr.buffer import cpu
 from zarr.codecs import BloscCodec
 
 from sandwich_dask.formats.base import StoreBlocks
 from sandwich_dask.formats.reading import lazily, read_whole
 from sandwich_dask.formats.tree import Node, Tree
-from sandwich_dask.formats.zarr_read import DIMENSIONS, quietly
+from sandwich_dask.formats.zarr_read import DIMENSIONS, await_now, quietly
 
 _SMALL_CELLS = 2**16  # coordinates and the like, which are quicker copied than scheduled
 _LOSSLESS = {"blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c"}
@@ -38,8 +39,8 @@ class ZarrWriter:
             attributes=as_json(attrs),
         )
 
-    def array(self, path: str, node: Node, *, blank: float = math.nan) -> Any:
-        """Create and fill an array now, and return it. A float result's fill value is ``blank``."""
+    def array(self, path: str, node: Node, *, blank: int | None = None) -> Any:
+        """Create and fill an array now, and return it. ``blank`` overrides the fill value."""
         with quietly():
             target = zarr.create_array(
                 self.store,
@@ -56,6 +57,9 @@ class ZarrWriter:
         elif target.size:
             target[...] = read_whole(node.data)
         return target
+
+    def document(self, key: str, content: bytes) -> None:
+        await_now(self.store.set(key, cpu.Buffer.from_bytes(content)))
 
     def tree(self, tree: Tree) -> None:
         for path, attrs in tree.groups.items():
@@ -85,15 +89,15 @@ class ZarrWriter:
         layout |= {"compressors": like.compressors or None}
         return layout | {"serializer": like.serializer or "auto"}
 
-    def _labels(self, node: Node, blank: float) -> dict[str, Any]:
+    def _labels(self, node: Node, blank: int | None) -> dict[str, Any]:
         """Dimension names, attributes and fill value, as xarray expects them in each format."""
         attrs, kind = dict(node.attrs), node.data.dtype.kind
         copied = isinstance(node.like, zarr.Array) and not node.is_result
         hole = attrs.get("_FillValue") if kind in "iuf" else None
         # Format 2 readers mask the fill value, so an integer array without holes has none.
-        fill = blank if hole is None and kind == "f" else hole
-        if copied:
-            fill = node.like.fill_value
+        fill = math.nan if hole is None and kind == "f" else hole
+        if copied or blank is not None:
+            fill = node.like.fill_value if copied else blank
         if self.zarr_format == 2:
             if hole is not None and hole != 0 and not (copied and "_FillValue" in node.like.attrs):
                 del attrs["_FillValue"]

@@ -1,0 +1,145 @@
+"""NIfTI 1 and 2 in one file, plain or gzipped."""
+
+import gzip
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from indexed_gzip import IndexedGzipFile
+from nibabel.nifti1 import Nifti1Extension, Nifti1Header
+from nibabel.nifti2 import Nifti2Header
+from nibabel.spatialimages import HeaderDataError
+from numpy.typing import NDArray
+
+from sandwich_dask.errors import InputError
+from sandwich_dask.formats.base import Compute, Output, Variable
+from sandwich_dask.formats.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
+from sandwich_dask.formats.files import Layout, SharedFile, require_length
+from sandwich_dask.formats.packing import unpack
+from sandwich_dask.formats.reading import FileArray, Region, computed, native, slab_shape
+from sandwich_dask.formats.single import SingleSource, even_coords, image_node
+from sandwich_dask.formats.tree import RECORD
+from sandwich_dask.formats.zarr_write import as_json
+from sandwich_dask.storage.location import Location
+
+_DIMS = "xyztuvw"
+_COMMENT, _CIFTI = 6, 32  # extension codes
+_SEEK_POINTS = 1024  # at most; each holds 32 KiB
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels(FileArray):
+    """The stored voxels, x first. The file has x fastest, so ``layout`` is of the transpose."""
+
+    location: Location
+    layout: Layout
+    inflated: SharedFile[IO[bytes]] | None
+
+    def read(self, region: Region) -> NDArray[Any]:
+        if self.inflated is None:
+            with self.location.open() as file:
+                return self.layout.read(file, region[::-1]).T
+        with self.inflated.borrowed() as stream:
+            try:
+                block = self.layout.read(stream, region[::-1]).T
+                if all(part.stop == size for part, size in zip(region, self.shape, strict=True)):
+                    stream.read(1)  # the checksum is compared only at the stream's end
+            except (OSError, ValueError) as error:
+                if type(error).__module__.partition(".")[0] != "indexed_gzip":
+                    raise
+                raise OSError("the gzip stream is truncated or corrupt") from error
+        return block
+
+
+def _open_indexed(location: Location, stack: ExitStack, *, size: int) -> IO[bytes]:
+    """A gzip stream that notes seek points as it goes, so no read starts from the beginning."""
+    spacing = max(2**20, size // _SEEK_POINTS)
+    file = stack.enter_context(location.open())
+    stream: IO[bytes] = stack.enter_context(
+        IndexedGzipFile(fileobj=file, spacing=spacing, readbuf_size=2**18, buffer_size=2**13)
+    )
+    return stream
+
+
+@dataclass(frozen=True)
+class NiftiSource(SingleSource):
+    header: Any = field(kw_only=True)
+
+    def check_file(self, name: str, dtype: np.dtype[Any]) -> None:
+        try:
+            self.header.copy().set_data_dtype(dtype)
+        except HeaderDataError:
+            raise InputError(
+                f"NIfTI cannot hold {dtype}. Give another --dtype, such as float32."
+            ) from None
+
+    def write_file(self, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
+        (output,) = outputs
+        header = self.header.copy()
+        header.set_data_dtype(output.data.dtype)
+        header.set_slope_inter(1, 0)
+        header.set_data_offset(0)  # nibabel then puts the data right after the extensions
+        if output.suffix:
+            header["cal_min"] = header["cal_max"] = 0
+            header.set_intent("none")
+        record = json.dumps({RECORD: as_json(output.record)}).encode()
+        header.extensions.append(Nifti1Extension(_COMMENT, record))
+        with ExitStack() as stack:
+            file: Any = stack.enter_context(path.open("wb"))
+            if path.name.lower().endswith(".gz"):
+                # Floats barely shrink at higher levels. No time stamp, so equal jobs match.
+                file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
+            header.write_to(file)
+            file.write(bytes(header.get_data_offset() - file.tell()))
+            piece = slab_shape(output.data.shape[::-1])
+            for _, block in computed(output.data.T, piece, compute):
+                file.write(np.ascontiguousarray(block, header.get_data_dtype()).data)
+
+
+def open_nifti(location: Location) -> NiftiSource:
+    where, zipped = str(location), first_bytes(location, 2) == GZIP
+    with location.open() as stored:
+        file: Any = gzip.GzipFile(fileobj=stored) if zipped else stored
+        kind = Nifti2Header if nifti_version(file.read(NIFTI_HEADER_BYTES)) == 2 else Nifti1Header
+        file.seek(0)
+        header: Any = kind.from_fileobj(file)
+    shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
+    if _CIFTI in header.extensions.get_codes():
+        raise InputError(f"{where} is CIFTI, whose rows are not a grid. Give a NIfTI volume.")
+    if dtype.kind not in "iuf":
+        raise InputError(
+            f"{where} holds {header.get_value_label('datatype')} voxels, not real numbers. "
+            "Save each part or colour as a scan of its own."
+        )
+    offset = header.get_data_offset() or header.single_vox_offset
+    layout = Layout.contiguous(offset, shape[::-1], dtype)
+    size, inflated = layout.end(shape[::-1]), None
+    if zipped:
+        inflated = SharedFile(location, partial(_open_indexed, size=size))
+    else:
+        require_length(location, size)
+    chunks = slab_shape(shape[::-1])[::-1]
+    voxels = Voxels(where, shape, native(dtype), chunks, location, layout, inflated)
+    slope, intercept = header.get_slope_inter()
+    data = unpack(voxels, {"scale_factor": slope or 1, "add_offset": intercept or 0}, where)
+
+    dims = tuple(_DIMS[: len(shape)])
+    spacing = dict(zip(dims[:4], map(float, header.get_zooms()), strict=False))
+    coords = even_coords(dims, shape, spacing)
+    variable = Variable("", data, dims, coords, dims[:3], dims[4:], header.get_best_affine())
+    node = image_node(variable, spacing, _units(header))
+    return NiftiSource("NIfTI", where, variable, node, header=header)
+
+
+def _units(header: Any) -> dict[str, str]:
+    try:
+        space, time = header.get_xyzt_units()
+    except KeyError:  # a code that the standard lacks
+        return {}
+    units = {"x": space, "y": space, "z": space, "t": time}
+    return {dim: unit for dim, unit in units.items() if unit != "unknown"}
