@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ class DatasetSource:
     format: str
     where: str
     tree: Tree
+    _labels: dict[str, Any] = field(default_factory=dict)  # coordinates read so far, by path
 
     @property
     def zarr_format(self) -> int:
@@ -48,12 +49,10 @@ class DatasetSource:
                 f"Choose with --var from: {self._listing()}."
             )
         outline = self._outline(path)
-        coords = {
-            str(dim): index.to_numpy()
-            for dim, index in outline.coords.items()
-            if not _is_text(index.to_numpy())
-        }
         smoothed = tuple(str(dim) for dim in default_dims(outline))
+        coords = {
+            str(dim): index.to_numpy() for dim, index in outline.coords.items() if dim in smoothed
+        }
         return Variable(path, self._physical(path), _dims(node), coords, smoothed)
 
     def result(self, outputs: Sequence[Output]) -> Tree:
@@ -139,7 +138,8 @@ class DatasetSource:
         paths = [
             path
             for path in fields
-            if smoothable(self._outline(path).to_dataset(name=path), list(dims) or None)
+            if not _repeats(_dims(arrays[path]))
+            and smoothable(self._outline(path).to_dataset(name=split(path)[1]), dims)
         ]
         if not paths:
             known = sorted({dim for path in fields for dim in _dims(arrays[path])})
@@ -168,7 +168,7 @@ class DatasetSource:
         """A stand-in with the array's labels and none of its data, for the accessor's rules."""
         node = self.tree.arrays[path]
         dims = _dims(node)
-        if len(set(dims)) < len(dims):
+        if _repeats(dims):
             raise InputError(
                 f"Variable {path!r} of {self.where} repeats a dimension, {dims}. "
                 f"Choose others with --var from: {self._listing()}."
@@ -182,7 +182,10 @@ class DatasetSource:
             if index.data.dtype.kind == "S" and index.data.shape[:1] == (size,):
                 coords[dim] = np.arange(size).astype(str)  # names, stored letter by letter
             elif index.data.shape == (size,) and index.dims in (None, (dim,)):
-                coords[dim] = _decode_times(read_whole(self._physical(found)), index.attrs)
+                if found not in self._labels:
+                    values = read_whole(self._physical(found))
+                    self._labels[found] = _decode_times(values, index.attrs)
+                coords[dim] = self._labels[found]
         blank = np.broadcast_to(np.zeros((), node.data.dtype), node.data.shape)
         return xr.DataArray(blank, dims=dims, coords=coords, attrs=node.attrs)
 
@@ -191,8 +194,8 @@ def _dims(node: Node) -> tuple[str, ...]:
     return node.dims or unnamed_dims(node.data.ndim)
 
 
-def _is_text(values: np.ndarray[Any, Any]) -> bool:
-    return values.dtype.kind in "SUT" or any(isinstance(v, str | bytes) for v in values[:1])
+def _repeats(dims: Sequence[str]) -> bool:
+    return len(set(dims)) < len(dims)
 
 
 def _decode_times(values: np.ndarray[Any, Any], attrs: dict[str, Any]) -> Any:

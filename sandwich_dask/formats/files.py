@@ -110,7 +110,8 @@ class SharedFile(Generic[Handle]):
     def borrowed(self) -> Iterator[Handle]:
         """The handle, for one thread at a time."""
         with _slots_lock:
-            slot = _slots[self._token] = _slots.pop(self._token, None) or _Slot()
+            slot = _slots.pop(self._token, _Slot())
+            _slots[self._token] = slot  # last, as the most recently used
             for token in list(_slots)[:-_OPEN_FILES]:
                 _release(token)
         with slot.lock:

@@ -65,8 +65,7 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
                     f"{ours[0]} to {ours[-1]}, or they differ in between"
                 )
 
-    data = lazily(mask.data)
-    data = data[tuple(slice(None) if dim in sizes else 0 for dim in dims)]
+    data: da.Array = lazily(mask.data)[tuple(slice(None) if dim in sizes else 0 for dim in dims)]
     kept = [dim for dim in dims if dim in sizes]
     data = data.transpose([kept.index(dim) for dim in variable.dims if dim in kept])
     data = data[tuple(slice(None) if dim in kept else None for dim in variable.dims)]

@@ -59,7 +59,7 @@ def _opened(location: Location) -> Iterator[Any]:
             yield dataset
     else:
         require("NetCDF 4 at a URL", "netcdf", "h5netcdf", "h5py")
-        from h5netcdf.legacyapi import Dataset
+        from h5netcdf.legacyapi import Dataset  # type: ignore[import-untyped]
 
         with location.open() as file, Dataset(file, "r") as dataset:
             yield dataset

@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
-from indexed_gzip import IndexedGzipFile
+from indexed_gzip import IndexedGzipFile, ZranError  # type: ignore[import-untyped]
 from nibabel.nifti1 import Nifti1Extension, Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
@@ -45,25 +45,21 @@ class Voxels(FileArray):
             with self.location.open() as file:
                 return self.layout.read(file, region[::-1]).T
         with self.inflated.borrowed() as stream:
-            try:
-                block = self.layout.read(stream, region[::-1]).T
-                if all(part.stop == size for part, size in zip(region, self.shape, strict=True)):
-                    stream.read(1)  # the checksum is compared only at the stream's end
-            except (OSError, ValueError) as error:
-                if type(error).__module__.partition(".")[0] != "indexed_gzip":
-                    raise
-                raise OSError("the gzip stream is truncated or corrupt") from error
-        return block
+            return self.layout.read(stream, region[::-1]).T
 
 
 def _open_indexed(location: Location, stack: ExitStack, *, size: int) -> IO[bytes]:
-    """A gzip stream that notes seek points as it goes, so no read starts from the beginning."""
+    """A gzip stream with seek points, from one pass that also verifies its checksum."""
     spacing = max(2**20, size // _SEEK_POINTS)
     file = stack.enter_context(location.open())
-    stream: IO[bytes] = stack.enter_context(
+    stream = stack.enter_context(
         IndexedGzipFile(fileobj=file, spacing=spacing, readbuf_size=2**18, buffer_size=2**13)
     )
-    return stream
+    try:
+        stream.build_full_index()
+    except ZranError as error:
+        raise OSError("the gzip stream is truncated or corrupt") from error
+    return cast("IO[bytes]", stream)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class CoarseLevel(FileArray):
 
     def _edges(self, axis: int) -> NDArray[np.intp]:
         edges = np.rint(np.arange(self.shape[axis] + 1) * self.factors[axis])
-        return edges.astype(np.intp).clip(0, int(self.finer.shape[axis]))
+        return np.asarray(np.minimum(edges, self.finer.shape[axis]), np.intp)
 
 
 def _block_means(values: NDArray[Any], edges: Sequence[NDArray[np.intp]]) -> NDArray[np.float64]:

@@ -90,7 +90,7 @@ class FileArray:
 
 
 def native(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return dtype if dtype.isnative else dtype.newbyteorder("=")
+    return dtype if dtype.byteorder in "=|" else dtype.newbyteorder("=")
 
 
 def read_whole(array: LazyArray) -> NDArray[Any]:

@@ -95,6 +95,8 @@ def write_tiff(style: TiffStyle, output: Output, path: Path, compute: Compute) -
     # A page's axes are last: (samples,) y, x (, samples); tifffile's letters may misname them.
     interleaved = samples > 1 and not planar
     y = data.ndim - (3 if interleaved else 2)
+    while kind == "plain" and samples == 1 and y and data.shape[y + 1] == 1:
+        y -= 1  # tifffile leaves lone last axes out of a page
     page_shape = data.shape[y - (samples > 1 and planar) :]
     if kind == "ome" and style.xml is not None:
         pages = data.size // math.prod(page_shape)

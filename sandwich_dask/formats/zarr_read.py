@@ -12,8 +12,10 @@ from typing import Any
 
 import zarr
 from numpy.typing import NDArray
-from zarr.abc.store import Store
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
 from zarr.errors import NodeNotFoundError, ZarrUserWarning
+from zarr.storage import StorePath, WrapperStore
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.reading import FileArray, Region, blaming, native
@@ -32,8 +34,23 @@ class ZarrArray(FileArray):
         return block
 
 
-def wrap(array: Any, where: str) -> ZarrArray:
+class _NoEmptyShards(WrapperStore[Store]):
+    """Zarr reads a shard of no bytes, as a crash leaves one, as if it held only the fill value."""
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        found = await super().get(key, prototype, byte_range)
+        if found is not None and not len(found):
+            raise EOFError(f"the shard {key} is truncated")
+        return found
+
+
+def _wrap(array: Any, where: str) -> ZarrArray:
     """A ``zarr.Array`` that is read in whole shards."""
+    if array.shards:
+        checked = StorePath(_NoEmptyShards(array.store), array.path)
+        array = zarr.Array(zarr.AsyncArray(array.metadata, checked))
     return ZarrArray(where, array.shape, native(array.dtype), array.shards or array.chunks, array)
 
 
@@ -89,7 +106,7 @@ def read_node(array: Any, where: str) -> Node:
             attrs.setdefault("_FillValue", array.fill_value)
     elif array.dtype.kind == "f" and isinstance(attrs.get("_FillValue"), str):
         attrs["_FillValue"] = _decode_float(attrs["_FillValue"])
-    data = wrap(array, where)
+    data = _wrap(array, where)
     return Node(data, dims if array.ndim else (), attrs, data.chunks, like=array)
 
 
