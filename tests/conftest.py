@@ -1,0 +1,29 @@
+import dask
+import pytest
+
+
+@pytest.fixture
+def tiny_tasks():
+    """Make small arrays take the paths of large ones: many tasks, and a core in many blocks."""
+    settings = {"task-cells": 1, "block-cells": 60, "gather-cells": 0}
+    with dask.config.set({f"sandwich.{name}": value for name, value in settings.items()}):
+        yield
+
+
+@pytest.fixture(scope="session")
+def _cluster():
+    from distributed import LocalCluster
+
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(_cluster):
+    """The current client, on two worker processes that the whole run shares."""
+    from distributed import Client
+
+    with Client(_cluster) as client:
+        yield client
