@@ -1,0 +1,102 @@
+"""A fit whose results are labelled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from sandwich_dask.labelled.labels import RANGES, Labels
+from sandwich_dask.models.fit import Fit
+from sandwich_dask.splines.band import FloatArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledFit(Fit):
+    """Gives DataArrays for arrays, and a dict by dimension for each per-axis value."""
+
+    _like: Labels = field(kw_only=True)
+
+    @property
+    def _dims(self) -> list[Any]:
+        return [self._like.dims[k] for k in self._grid.positions]
+
+    def _by_axis(self, values: Sequence[Any]) -> Any:
+        return dict(zip(self._dims, values, strict=True))
+
+    def _by_slice(self, values: FloatArray) -> Any:
+        dims = [self._like.dims[k] for k in self._grid.per]
+        if not dims:
+            return float(values)
+        coords = {
+            name: c for name, c in self._like.coords.items() if c.dims and set(c.dims) <= set(dims)
+        }
+        return xr.DataArray(np.array(values), coords, dims)
+
+    def _as_fitted(self, values: Any) -> Any:
+        return self._like.on(values)
+
+    def _as_error(self, values: Any) -> Any:
+        attrs = _derived(self._like, "standard error")
+        if "standard_name" in self._like.attrs:
+            attrs["standard_name"] = f"{self._like.attrs['standard_name']} standard_error"
+        return replace(self._like, attrs=attrs).on(values)
+
+    def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
+        times = [scale.is_time for scale in self._grid.scales]
+        return derivative_labels(self._like, self._dims, orders, times).on(values)
+
+    def _as_predicted(self, values: Any, coords: Sequence[Any]) -> Any:
+        old, new = self._like.coords, {}
+        for dim, given in zip(self._dims, coords, strict=True):
+            if given is not None:
+                attrs = old[dim].attrs if dim in old else {}
+                attrs = {k: v for k, v in attrs.items() if k not in ("bounds", *RANGES)}
+                new[dim] = xr.Variable(dim, np.atleast_1d(np.asarray(given)), attrs)
+        dataset = old.to_dataset().drop_dims(list(new), errors="ignore").assign_coords(new)
+        encoding = {k: v for k, v in self._like.encoding.items() if k == "grid_mapping"}
+        return replace(self._like, coords=dataset.coords, encoding=encoding).on(values)
+
+    def _labels(self) -> tuple[Any, ...]:
+        return (self._like.write,)
+
+
+def derivative_labels(
+    like: Labels, dims: Sequence[Any], orders: Sequence[int], times: Sequence[bool]
+) -> Labels:
+    """``like``, with attributes that say which derivative this is, and per what."""
+    steps, units = [], []
+    for dim, order, is_time in zip(dims, orders, times, strict=True):
+        if order:
+            unit = (
+                "s"
+                if is_time
+                else like.coords[dim].attrs.get("units")
+                if dim in like.coords
+                else None
+            )
+            per = (
+                "second"
+                if is_time
+                else unit or ("coordinate unit" if dim in like.coords else "sample")
+            )
+            steps.append(f"order {order} along {dim}, per {per}")
+            units.append(f"{_grouped(unit)}-{order}" if unit else "")
+    if not steps:
+        return like
+    attrs = _derived(like, "derivative") | {"derivative": "; ".join(steps)}
+    own = attrs.pop("units", None)
+    if own and all(units):
+        attrs["units"] = " ".join([str(own), *units])
+    return replace(like, attrs=attrs)
+
+
+def _derived(like: Labels, what: str) -> dict[str, Any]:
+    attrs = {k: v for k, v in like.attrs.items() if k not in ("standard_name", *RANGES)}
+    subject = like.attrs.get("long_name", like.name)
+    return attrs | {"long_name": what if subject is None else f"{what} of {subject}"}
+
+
+def _grouped(unit: Any) -> str:
+    return str(unit) if str(unit).isidentifier() else f"({unit})"

@@ -1,0 +1,151 @@
+"""A DataArray's labels, apart from its values."""
+
+import json
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from sandwich_dask.errors import InputError
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_REFERENCES = ("coordinates", "grid_mapping", "bounds", "climatology", "cell_measures")
+# What still holds of an unchanged variable's encoding, wherever it is written next.
+_PORTABLE = (*_PACKING, *_REFERENCES, "units", "calendar")
+RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+
+
+@dataclass(frozen=True)
+class Labels:
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    coords: xr.Coordinates
+    attrs: Mapping[Any, Any]
+    encoding: Mapping[Any, Any]
+
+    @classmethod
+    def of(cls, array: xr.DataArray) -> "Labels":
+        """The labels that still hold once the values have changed."""
+        packed = "scale_factor" in array.encoding or "add_offset" in array.encoding
+        attrs = {k: v for k, v in array.attrs.items() if not (packed and k in RANGES)}
+        encoding = {k: v for k, v in array.encoding.items() if k in _REFERENCES}
+        return cls(
+            array.name, array.dims, portable(array.coords.to_dataset()).coords, attrs, encoding
+        )
+
+    def on(self, values: Any) -> xr.DataArray:
+        array = xr.DataArray(_evenly(values), self.coords, self.dims, attrs=dict(self.attrs))
+        array.name, array.encoding = self.name, dict(self.encoding)
+        return array
+
+    def write(self, store: Any) -> None:
+        dataset = self.coords.to_dataset()
+        stacked = {
+            d: list(i.names)
+            for d, i in dataset.indexes.items()
+            if d in dataset.dims and i.nlevels > 1
+        }
+        dataset = dataset.reset_index(list(stacked)).compute()
+        own = {"name": self.name, "attrs": dict(self.attrs), "encoding": dict(self.encoding)}
+        own |= {
+            "stacked": stacked,
+            "coords": {name: dataset[name].attrs for name in dataset.coords},
+        }
+        for variable in dataset.variables.values():
+            variable.attrs = {}  # xarray would act on some of them, and refuse others
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k == "calendar"}
+        dataset.attrs = {"labels": json.dumps(own, default=_as_json)}
+        with warnings.catch_warnings():
+            # Zarr warns that its specification does not yet cover fixed-length text.
+            warnings.simplefilter("ignore")
+            dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=True)
+
+    @classmethod
+    def read(cls, store: Any, dims: tuple[Hashable, ...]) -> "Labels":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            dataset = xr.open_zarr(
+                store, chunks=None, consolidated=True, decode_timedelta=True
+            ).load()
+        own = json.loads(dataset.attrs["labels"], object_hook=_from_json)
+        dataset = portable(dataset.set_coords(list(dataset.data_vars)))
+        for name, attrs in own["coords"].items():
+            dataset[name].attrs = attrs
+        dataset = dataset.set_index(own["stacked"])
+        return cls(own["name"], dims, dataset.coords, own["attrs"], own["encoding"])
+
+
+def portable(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy without the chunks and codecs of the store that it came from."""
+    dataset = dataset.copy()
+    for variable in dataset.variables.values():
+        kept = {key: value for key, value in variable.encoding.items() if key in _PORTABLE}
+        if kept and "dtype" in variable.encoding and variable.dtype.kind not in "OSUT":
+            kept["dtype"] = variable.encoding["dtype"]
+        variable.encoding = kept
+        if variable.chunks:
+            variable.data = _evenly(variable.data)
+    return dataset
+
+
+def _evenly(values: Any) -> Any:
+    """In equal chunks, as ``to_zarr`` needs. Slicing leaves a short first one."""
+    return values.rechunk(values.chunksize) if isinstance(values, da.Array) else values
+
+
+def decoded(array: xr.DataArray) -> xr.DataArray:
+    """In physical units, with NaN for holes, even if it was opened with decoding off."""
+    if not any(key in array.attrs for key in _PACKING):
+        return array
+    raw = xr.Dataset({"values": (array.dims, array.data, array.attrs)})
+    values = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)[
+        "values"
+    ]
+    array = array.copy(deep=False, data=values.data)
+    array.attrs, array.encoding = values.attrs, {**array.encoding, **values.encoding}
+    return array
+
+
+def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
+    """A labelled mask or weights as bare values that broadcast against ``array``."""
+    if not isinstance(other, xr.DataArray):
+        return other
+    if extra := [dim for dim in other.dims if dim not in array.dims]:
+        raise InputError(
+            f"{option} has the dimension {extra[0]!r}, which the data {array.dims} lacks. "
+            f"Rename it, or select along it."
+        )
+    for dim in other.dims:
+        if other.sizes[dim] != array.sizes[dim] or not _same_labels(other, array, dim):
+            raise InputError(
+                f"{option} and the data have different coordinates along {dim!r}. Put it on the "
+                "data's grid first, as with reindex_like."
+            )
+    return (
+        other.expand_dims([d for d in array.dims if d not in other.dims])
+        .transpose(*array.dims)
+        .data
+    )
+
+
+def _same_labels(left: xr.DataArray, right: xr.DataArray, dim: Hashable) -> bool:
+    if dim not in left.coords or dim not in right.coords:
+        return True
+    a, b = left[dim].values, right[dim].values
+    if a.dtype.kind == b.dtype.kind == "f" and a.dtype != b.dtype:
+        a, b = a.astype(np.float32), b.astype(np.float32)
+    return bool(np.array_equal(a, b))
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
+        return {"numpy dtype": value.dtype.str, "values": value.tolist()}
+    return str(value)
+
+
+def _from_json(value: dict[str, Any]) -> Any:
+    return np.array(value["values"], value["numpy dtype"])[()] if "numpy dtype" in value else value

@@ -1,0 +1,26 @@
+"""Opening a saved fit, with its labels if it had any."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from sandwich_dask.models import saved
+from sandwich_dask.models.fit import Fit
+
+
+def load_fit(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> Fit:
+    """Open what ``Fit.save`` wrote, at a path or URL.
+
+    If the fit's input was lazy, so are its results, and they read the store when computed.
+    """
+    state, labels = saved.load(path, storage_options)
+    if labels is None:
+        return Fit(state.grid, state.solution, state.criterion)
+
+    from sandwich_dask.labelled.fit import LabelledFit
+    from sandwich_dask.labelled.labels import Labels
+
+    like = Labels.read(labels, state.grid.dimensions.names or ())
+    return LabelledFit(state.grid, state.solution, state.criterion, _like=like)

@@ -1,0 +1,127 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import sandwich_dask as sd
+from tests import dense
+
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
+
+
+@pytest.fixture
+def field():
+    coords = {
+        "band": ["red", "green"],
+        "time": np.datetime64("2024-01-01", "ns") + np.arange(12).astype("m8[D]"),
+        "lat": ("lat", np.linspace(60, 30, 16), {"units": "degrees_north", "bounds": "edges"}),
+        "area": ("lat", np.arange(16.0)),
+        "height": 2.0,
+    }
+    values = np.stack([dense.noisy((12, 16), seed=seed) for seed in (0, 1)])
+    attrs = {"units": "K", "gains": np.float32([1, 2])}
+    return xr.DataArray(values, coords, ("band", "time", "lat"), "tas", attrs)
+
+
+@pytest.mark.parametrize("imports", ["sandwich_dask, xarray", "xarray, sandwich_dask"])
+def test_the_accessor_is_there_in_either_order_of_import(imports):
+    code = f"import {imports}; xarray.Dataset().sandwich.smooth; xarray.DataArray().sandwich.fit"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_labels_are_kept_and_text_dimensions_are_not_smoothed(field):
+    fit = field.chunk(time=5).sandwich.fit(lam={"lat": 2})
+    plain = sd.fit(field.values, (1, 2), lam=(None, 2))
+    assert fit.lam == pytest.approx({"time": plain.lam[0], "lat": 2})
+    assert fit.knots == {"time": 11, "lat": 15}
+    assert fit.fitted().chunksizes["time"] == (5, 5, 2)
+    xr.testing.assert_identical(fit.fitted().copy(data=field.values), field)
+    assert_allclose(fit.fitted(), plain.fitted(), atol=1e-9)
+    xr.testing.assert_allclose(sd.smooth(field), field.sandwich.smooth())
+
+
+def test_a_360_day_calendar_gives_the_same_fit(field, tmp_path):
+    dates = xr.date_range("2000-02-25", periods=12, calendar="360_day", use_cftime=True)
+    field.assign_coords(time=dates).sandwich.fit().save(tmp_path / "fit")
+    fit = sd.load_fit(tmp_path / "fit")
+    assert_allclose(fit.fitted(), field.sandwich.smooth(), atol=1e-9)
+    xr.testing.assert_allclose(fit.predict({"time": dates[4:7]}), fit.fitted()[:, 4:7])
+    with pytest.raises(sd.InputError, match="Give cftime dates"):
+        fit.predict({"time": field.time})
+
+
+@pytest.mark.parametrize("decode", [True, False])
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_packed_source_leaves_no_stale_encoding(field, tmp_path, zarr_format, decode):
+    packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -999}
+    source = (field + 280).assign_attrs(valid_range=[-900, 900], units="K")
+    source.to_zarr(
+        tmp_path / "in", zarr_format=2, encoding={"tas": {**packing, "chunks": (1, 5, 5)}}
+    )
+    part = {"time": slice(2, None), "lat": slice(1, None)}
+    opened = xr.open_zarr(tmp_path / "in", mask_and_scale=decode).tas.isel(part)
+    opened.sandwich.smooth().to_zarr(tmp_path / "out", zarr_format=zarr_format)
+    result = xr.open_zarr(tmp_path / "out").tas
+    assert_allclose(result, sd.smooth(source.isel(part).values.round(2), (1, 2)), atol=1e-6)
+    assert result.attrs == {"units": "K"}
+
+
+def test_a_dataset_smooths_its_measurements_and_passes_the_rest(field):
+    dataset = field.to_dataset().assign(
+        zonal=field[0, 0].drop_vars(["band", "time"]),
+        edges=(("lat", "two"), np.random.default_rng(0).random((16, 2))),
+        gain=("band", [1.0, 5.0]),
+        note=("lat", list("abcdefghijklmnop")),
+        quality=("lat", np.arange(16) % 2, {"flag_values": [0, 1]}),
+    )
+    result = dataset.sandwich.smooth(lam={"lat": 3})
+    assert_allclose(result.tas, field.sandwich.smooth(lam={"lat": 3}))
+    assert_allclose(result.zonal, sd.smooth(field.values[0, 0], lam=3))
+    xr.testing.assert_identical(
+        result.drop_vars(["tas", "zonal"]), dataset.drop_vars(["tas", "zonal"])
+    )
+    assert list(dataset.sandwich.fit("time")) == ["tas"]
+    with pytest.raises(sd.InputError, match="dim names 'depth'"):
+        dataset.sandwich.smooth("depth")
+
+
+def test_derivatives_say_their_units(field):
+    ramp = field.copy(data=np.broadcast_to(np.arange(12.0)[:, None] * 86400, field.shape))
+    slope = ramp.sandwich.fit().derivative({"time": 1})
+    assert_allclose(slope, 1)
+    assert slope.attrs["units"] == "K s-1"
+    assert "per second" in slope.attrs["derivative"]
+    assert field.sandwich.fit().derivative({"lat": 2}).attrs["units"] == "K degrees_north-2"
+
+
+def test_per_and_widths_in_time_are_labelled(field):
+    fit = field.sandwich.fit(per="band", fwhm={"time": np.timedelta64(3, "D")})
+    assert_allclose(fit.fwhm["time"], 3 * 86400)
+    alone = field.sel(band="green").sandwich.fit(fwhm={"time": 3 * 86400})
+    assert_allclose(fit.sigma.sel(band="green"), alone.sigma)
+
+
+def test_a_saved_fit_keeps_its_labels(field, tmp_path):
+    for i, array in enumerate([field, field.expand_dims(run=[1]).stack(case=("run", "band"))]):
+        fit = array.chunk().sandwich.fit()
+        fit.save(tmp_path / str(i))
+        loaded = sd.load_fit(tmp_path / str(i))
+        assert loaded.lam == fit.lam
+        xr.testing.assert_identical(loaded.fitted(), fit.fitted())
+        finer = loaded.predict({"lat": np.linspace(40, 50, 7)})
+        assert finer.lat.attrs == {"units": "degrees_north"}
+        assert "area" not in finer.coords
+
+
+def test_bad_dimensions_are_named(field):
+    with pytest.raises(sd.InputError, match="coords of 'band' are neither numbers nor times"):
+        field.sandwich.smooth("band")
+    with pytest.raises(
+        sd.InputError, match=r"3 values, but 2 dimensions are smoothed \('time', 'lat'"
+    ):
+        field.sandwich.smooth(lam=(1, 2, 3))
+    with pytest.raises(sd.InputError, match="different coordinates along 'lat'"):
+        field.sandwich.smooth(mask=(field > 0)[..., ::-1])
