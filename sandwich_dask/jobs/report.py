@@ -1,10 +1,25 @@
 """What a job did, as an object and as versioned JSON."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+import json
+import math
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from datetime import UTC, datetime
 from typing import Any, Literal
 
+import numpy as np
+
+from sandwich_dask.engine.plan import Plan
+from sandwich_dask.errors import SandwichWarning
+from sandwich_dask.storage.location import Location
+from sandwich_dask.storage.redact import redact
+
 REPORT_VERSION = 1
+_LONGEST_LIST = 32  # a longer one is data, such as coordinates, and no setting to read
 
 Status = Literal["written", "unchanged", "planned", "failed"]
 
@@ -22,14 +37,14 @@ class Report:
     target: str
     started: str = ""  # ISO 8601, in UTC
     settings: Mapping[str, Any] = field(default_factory=dict)
-    plans: Mapping[str, Any] = field(default_factory=dict)  # Plan objects
+    plans: Mapping[str, Plan] = field(default_factory=dict)
     fits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each Fit.summary()
     clipped: Mapping[str, int] = field(default_factory=dict)  # cells that dtype could not hold
     outputs: tuple[str, ...] = ()  # all that the job leaves, the target first
     warnings: tuple[Mapping[str, str], ...] = ()  # each has "category" and "message"
     seconds: Mapping[str, float] = field(default_factory=dict)  # "fit", "write" and "total"
-    bytes_read: int = 0  # uncompressed, by this run
-    bytes_written: int = 0
+    bytes_read: int = 0  # uncompressed, of the variables that this run fitted
+    bytes_written: int = 0  # uncompressed, by this run
     fits_resumed: int = 0
     chunks_written: int = 0
     chunks_resumed: int = 0
@@ -39,4 +54,89 @@ class Report:
         """The content of the JSON report."""
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["plans"] = {name: plan.as_dict() for name, plan in self.plans.items()}
-        return {"report_version": REPORT_VERSION, **content}
+        return {"report_version": REPORT_VERSION, **json.loads(json.dumps(content))}
+
+
+class Recorder:
+    """Builds the report as a job goes, so that a failure can report how far it came."""
+
+    def __init__(self, source: object, target: object) -> None:
+        self._began = time.perf_counter()
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        self.report = Report(
+            status="failed", source=redact(str(source)), target=redact(str(target)), started=started
+        )
+
+    def set(self, **values: Any) -> None:
+        self.report = replace(self.report, **values)
+
+    def add(self, **counts: int) -> None:
+        self.set(**{name: getattr(self.report, name) + count for name, count in counts.items()})
+
+    @contextmanager
+    def timing(self, step: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._took(step, began)
+
+    def _took(self, step: str, began: float) -> None:
+        self.set(seconds={**self.report.seconds, step: round(time.perf_counter() - began, 3)})
+
+    @contextmanager
+    def listening(self) -> Iterator[list[dict[str, str]]]:
+        """Note our warnings whatever the user's filters say, then issue each under those filters.
+
+        The list holds the notes once the block has ended.
+        """
+        notes: list[dict[str, str]] = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SandwichWarning)
+            yield notes
+        for warning in caught:
+            if issubclass(warning.category, SandwichWarning):
+                note = {"category": warning.category.__name__, "message": str(warning.message)}
+                notes.append(note)
+                if note in self.report.warnings:
+                    continue
+                self.set(warnings=(*self.report.warnings, note))
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+
+    def finish(self, status: Status) -> Report:
+        self._took("total", self._began)
+        self.set(status=status)
+        return self.report
+
+    def fail(self, error: BaseException, storage_options: Mapping[str, Any] | None) -> Report:
+        failure = {
+            "type": type(error).__name__,
+            "message": redact(str(error), storage_options),
+            "retry": isinstance(error, OSError | KeyboardInterrupt),
+        }
+        self.set(error=failure)
+        return self.finish("failed")
+
+
+def write_report(report: Report, location: Location) -> None:
+    location.write_bytes(json.dumps(report.as_dict(), indent=2).encode() + b"\n")
+
+
+def printable(value: Any) -> Any:
+    """A setting as strict JSON, with a description in place of an array and no secret."""
+    if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
+        value = value.item()
+    if isinstance(value, Mapping):
+        return {str(key): printable(item) for key, item in value.items()}
+    if isinstance(value, type):
+        return value.__name__
+    is_list = isinstance(value, list | tuple | range)
+    if shape := (len(value),) if is_list else tuple(getattr(value, "shape", ())):
+        if (is_list or type(value) is np.ndarray) and math.prod(shape) <= _LONGEST_LIST:
+            return [printable(item) for item in value]
+        return f"array of shape {shape}"
+    if value is None or isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
+        return value
+    return redact(str(os.fspath(value) if isinstance(value, os.PathLike) else value))

@@ -2,11 +2,24 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from sandwich_dask.jobs.report import Report
+from sandwich_dask.errors import InputError, SandwichError
+from sandwich_dask.jobs.cluster import Resources
+from sandwich_dask.jobs.job import Job
+from sandwich_dask.jobs.paths import require_apart
+from sandwich_dask.jobs.report import Recorder, Report, printable, write_report
+from sandwich_dask.jobs.request import FIT_SETTINGS
+from sandwich_dask.jobs.rounding import no_room_for_holes, parse_dtype
+from sandwich_dask.storage.location import Location
 
 PathOrURL = str | os.PathLike[str]
+
+_SETTINGS = (*FIT_SETTINGS, "dtype", "standard_error", "derivative")  # these shape the result
+_RUN_SETTINGS = ("overwrite", "workers", "scheduler", "memory_limit")
+_GRIDS = ("mask", "weights")
+_EXTRAS = ("save_fit", "plot", "report")
 
 
 def smooth_store(
@@ -46,5 +59,121 @@ def smooth_store(
     storage_options: Mapping[str, Any] | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Report:
-    """Smooth ``source`` into ``target``."""
-    raise NotImplementedError
+    """Smooth ``source`` into ``target`` now: one read of the data, and one write.
+
+    The target appears only when it is whole. After a failure or a kill, the same call resumes;
+    after a success, it returns at once. The options from ``coords`` to ``per`` are those of `fit`.
+
+    Parameters
+    ----------
+    source, target
+        Paths or URLs. The source's format is told from its content, the target's from its name.
+    var
+        The variables to smooth; by default all that can be. The others are copied.
+    dim, axis
+        The dimensions to smooth along, by name or by position; by default as suits the format.
+    mask, weights
+        A path or URL of an array on the source's grid, or an array.
+    dtype
+        Round and clip the smoothed array to this type; by default it is float. An integer type
+        cannot hold missing cells, so data with any needs ``fill``.
+    standard_error, derivative
+        Also write the standard error, or the derivative of this order along each axis: as further
+        variables, or else beside the target, as in ``out_standard_error.nii.gz``.
+    save_fit, plot
+        Where to save the fit for `load_fit`, and its picture. With several variables, each one's
+        name is added to the path.
+    report
+        Where to write the returned report as JSON, also on failure.
+    overwrite
+        Replace an existing array store or file, even one that holds this same result.
+    dry_run
+        Check the options and return the plans, from metadata alone.
+    workers, scheduler
+        Start a local cluster of that many processes, or join the one at that address. By default
+        the job uses the current client, or else threads.
+    memory_limit
+        For each worker, in bytes or as in "4GB". A job that would need more is refused.
+    storage_options
+        Credentials and settings for URLs.
+    progress
+        Called with ``(label, done, total)`` as each step advances.
+
+    Raises
+    ------
+    InputError
+        For a mistake that a retry cannot mend.
+    TransientError
+        For a failure of storage or of the cluster, which a retry may mend.
+    """
+    given = dict(locals())
+    recorder = Recorder(source, target)
+    report_file = None
+    try:
+        inputs = _locate(given, "source", *(name for name in _GRIDS if _is_path(given[name])))
+        outputs = _locate(given, "target", *(name for name in _EXTRAS if given[name] is not None))
+        if report is not None:
+            _require_room_for_report(inputs, outputs)
+            report_file = outputs["report"]
+        settings = {name: inputs.get(name, given[name]) for name in _SETTINGS}
+        recorder.set(source=str(inputs["source"]), target=str(outputs["target"]))
+        recorder.set(settings=printable(settings | {name: given[name] for name in _RUN_SETTINGS}))
+        _require_switches(given)
+        settings["dtype"] = _checked_dtype(settings)
+        resources = Resources.parse(workers, scheduler, memory_limit)
+
+        job = Job(inputs, outputs, settings, recorder)
+        if dry_run:
+            job.check(resources, overwrite)
+        outcome = recorder.finish("planned" if dry_run else job.run(resources, overwrite, progress))
+    except BaseException as error:
+        if report_file:
+            with suppress(SandwichError):  # the job's own failure is the one to tell
+                write_report(recorder.fail(error, storage_options), report_file)
+        raise
+    if report_file:
+        write_report(outcome, report_file)
+    return outcome
+
+
+def _is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _locate(given: Mapping[str, Any], *names: str) -> dict[str, Location]:
+    options = given["storage_options"]
+    if not isinstance(options, Mapping | None):
+        raise InputError("storage_options is not a mapping. Give names with their values.")
+    locations = {}
+    for name in names:
+        try:
+            locations[name] = Location.parse(given[name], options)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    return locations
+
+
+def _require_room_for_report(
+    inputs: Mapping[str, Location], outputs: Mapping[str, Location]
+) -> None:
+    """The report is written whatever happens, so its path is checked before all else."""
+    others = {role: location for role, location in outputs.items() if role != "report"}
+    require_apart({**inputs, **others}, {"report": outputs["report"]})
+    if (path := outputs["report"].local) and os.path.isdir(path):
+        raise InputError(f"The report {path} is a folder. Give a file's name, as in report.json.")
+
+
+def _require_switches(given: Mapping[str, Any]) -> None:
+    # The text "false" is true, and would replace a target.
+    for name in ("standard_error", "overwrite", "dry_run"):
+        if given[name] not in (True, False):
+            raise InputError(f"{name} is {given[name]!r}. Give True or False.")
+
+
+def _checked_dtype(settings: Mapping[str, Any]) -> str | None:
+    if settings["dtype"] is None:
+        return None
+    dtype = parse_dtype(settings["dtype"])
+    if dtype.kind != "f" and settings["mask"] is not None and not settings["fill"]:
+        raise no_room_for_holes(dtype)
+    return dtype.name

@@ -99,7 +99,12 @@ def _aws_chain(options: dict[str, Any]) -> dict[str, Any]:
     unsigned = options.get("skip_signature", os.environ.get("AWS_SKIP_SIGNATURE"))
     if str(unsigned).lower() in ("true", "1") or "credential_provider" in options:
         return found
-    if "access_key_id" in options or (os.environ.get("AWS_ACCESS_KEY_ID") and not profile):
+    if "access_key_id" in options:
+        # As plain options they would be paired with the environment's token, if it has one.
+        keys = {name: options.get(name, "") for name in ("access_key_id", "secret_access_key")}
+        keys |= {"token": options.get("session_token"), "expires_at": None}
+        return found | {"credential_provider": keys.copy}
+    if os.environ.get("AWS_ACCESS_KEY_ID") and not profile:
         return found
 
     environment = tuple(sorted((k, v) for k, v in os.environ.items() if k.startswith("AWS_")))

@@ -105,7 +105,7 @@ class Remote:
                 answer = self._client.get(key)
             except FileNotFoundError:
                 return None
-            version = {"e_tag": answer.meta["e_tag"], "version": answer.meta["version"]}
+            version = _version(answer.meta)
             return bytes(answer.bytes()), version
 
     def write(self, key: str, content: bytes | Path) -> None:
@@ -117,7 +117,7 @@ class Remote:
         """Write only over ``version`` (None: over nothing). Return the new version, or None."""
         with self.explaining("write", key):
             try:
-                return self._client.put(key, content, mode=version or "create")
+                return _version(self._client.put(key, content, mode=version or "create"))
             except (exceptions.AlreadyExistsError, exceptions.PreconditionError):
                 return None
 
@@ -154,6 +154,10 @@ def _unpickle(root: str, query: str, options: Mapping[str, Any], token: str) -> 
     if len(_unpickled) > _MOST_UNPICKLED:
         _unpickled.clear()
     return _unpickled.setdefault(token, Remote(root, query, options, token))
+
+
+def _version(meta: Mapping[str, Any]) -> dict[str, str]:
+    return {name: meta[name] for name in ("e_tag", "version") if meta[name] is not None}
 
 
 def _entry(key: str, meta: Mapping[str, Any]) -> Entry:

@@ -1,0 +1,153 @@
+"""Where a job's tasks run: threads, a cluster that it starts, or one that it joins."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask.config
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from sandwich_dask.engine.execution import current_client, report
+from sandwich_dask.errors import InputError, SandwichError, TransientError
+from sandwich_dask.storage.location import Location
+from sandwich_dask.storage.redact import redact
+
+WAIT_FOR_WORKERS_SECONDS = 900
+_WAITING = "wait for workers"
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the user asked to run on."""
+
+    workers: int | None
+    scheduler: str | None
+    memory_limit: int | None  # bytes for each worker, or for this process if there are none
+
+    @classmethod
+    def parse(cls, workers: Any, scheduler: str | None, memory_limit: Any) -> "Resources":
+        if workers is not None and scheduler is not None:
+            raise InputError("workers starts a cluster, and scheduler joins one. Give only one.")
+        if workers is not None:
+            if isinstance(workers, bool) or not hasattr(workers, "__index__") or workers < 1:
+                raise InputError(f"workers is {workers!r}. Give a whole number, 1 or more.")
+            workers = int(workers)
+        elif scheduler is None and current_client() is None:
+            # Dask reads DASK_SCHEDULER_ADDRESS into this, and its Kubernetes operator sets that.
+            scheduler = dask.config.get("scheduler-address", None)
+        return cls(workers, scheduler, None if memory_limit is None else _as_bytes(memory_limit))
+
+    @property
+    def is_cluster(self) -> bool:
+        return bool(self.workers or self.scheduler or current_client() is not None)
+
+    @property
+    def threads(self) -> int:
+        """How many tasks share ``memory_limit``; for a cluster not yet joined, the least."""
+        return 1 if self.is_cluster else int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def _as_bytes(memory_limit: Any) -> int:
+    try:
+        if (limit := parse_bytes(memory_limit)) > 1:
+            return int(limit)
+    except (AttributeError, IndexError, OverflowError, TypeError, ValueError):
+        pass
+    raise InputError(f"memory_limit is {memory_limit!r}. Give a size, as in '4GB'.")
+
+
+@contextmanager
+def running_on(resources: Resources) -> Iterator[Any]:
+    """The client that dask computes on inside, or None for threads. Closes what it opened."""
+    with ExitStack() as stack:
+        if resources.workers:
+            client = _start(resources, stack)
+        elif resources.scheduler:
+            client = _join(resources.scheduler, stack)
+        else:
+            client = current_client()
+        try:
+            yield client
+        except Exception as error:
+            if client is None or not _is_cluster_failure(error):
+                raise
+            raise TransientError(
+                f"The cluster failed ({type(error).__name__}). If its workers ran out of memory, "
+                "give them more. Run the same job again to resume."
+            ) from error
+
+
+def _start(resources: Resources, stack: ExitStack) -> Any:
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=resources.workers,
+        threads_per_worker=1,
+        memory_limit=resources.memory_limit or "auto",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+    stack.enter_context(cluster)
+    return stack.enter_context(Client(cluster))
+
+
+def _join(address: str, stack: ExitStack) -> Any:
+    from distributed import Client
+
+    try:
+        client = stack.enter_context(Client(address))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"scheduler is {redact(str(address))!r}. Give an address, as in tcp://host:8786."
+        ) from None
+    except OSError as error:
+        raise TransientError(
+            f"No dask scheduler answers at {redact(address)}. Check the address, and that it runs."
+        ) from error
+    if not client.nthreads():
+        report(_WAITING, 0, 1)
+        try:
+            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS_SECONDS)
+        except (TimeoutError, OSError) as error:
+            raise TransientError(
+                f"No worker joined {redact(address)} in {WAIT_FOR_WORKERS_SECONDS} s. Start some."
+            ) from error
+        report(_WAITING, 1, 1)
+    return client
+
+
+def _is_cluster_failure(error: Exception) -> bool:
+    from concurrent.futures import CancelledError
+
+    distributed = sys.modules["distributed"]
+    if isinstance(error, SandwichError):
+        return False
+    lost = (distributed.KilledWorker, CancelledError, OSError)
+    return isinstance(error, lost) or type(error).__module__.startswith("distributed")
+
+
+def worker_limits(client: Any, memory_limit: int | None) -> set[tuple[int, int]]:
+    """The bytes and the threads of each kind of worker that has a limit."""
+    limits = set()
+    for worker in client.scheduler_info(n_workers=-1).get("workers", {}).values():
+        if known := [limit for limit in (worker["memory_limit"], memory_limit) if limit]:
+            limits.add((min(known), worker["nthreads"]))
+    return limits
+
+
+def require_shared(client: Any, locations: list[Location]) -> None:
+    """Refuse local paths that a worker cannot see: it would read fill values, and write nowhere."""
+    for path in (location.path for location in locations if location.local):
+        seen = client.run(os.path.exists, path, on_error="ignore")
+        if blind := sorted(worker for worker, exists in seen.items() if not exists):
+            raise InputError(
+                f"The worker {blind[0]} cannot see {path}. "
+                "Use a file system that every worker mounts at that path, or object storage."
+            )

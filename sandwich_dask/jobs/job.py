@@ -1,0 +1,208 @@
+"""One job from start to end: check, claim, fit, write, publish."""
+
+import importlib.util
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import PurePath
+from typing import Any
+
+from sandwich_dask.engine.execution import Progress, reporting
+from sandwich_dask.errors import InputError, TransientError
+from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
+from sandwich_dask.jobs import cluster, results
+from sandwich_dask.jobs.file_target import FileTarget
+from sandwich_dask.jobs.fingerprint import fingerprint, take_inventory
+from sandwich_dask.jobs.fitting import Fitted, fit_or_resume
+from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
+from sandwich_dask.jobs.report import Recorder, Status
+from sandwich_dask.jobs.request import requests_for
+from sandwich_dask.jobs.target import Target
+from sandwich_dask.jobs.zarr_target import ZarrTarget
+from sandwich_dask.storage.location import Location
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+class Job:
+    """Making one reads metadata alone, and refuses all that can be refused by that.
+
+    ``settings`` are the options that shape the result. ``inputs`` has "source", and perhaps
+    "mask" and "weights"; ``outputs`` has "target", and perhaps "save_fit", "plot" and "report".
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Location],
+        outputs: Mapping[str, Location],
+        settings: Mapping[str, Any],
+        recorder: Recorder,
+    ) -> None:
+        self._inputs, self._settings, self._recorder = inputs, settings, recorder
+        require_apart(inputs, outputs)
+        for role, location in inputs.items():
+            if not location.exists():
+                raise InputError(f"The {role} {location} does not exist. Check the path.")
+        if "plot" in outputs:
+            _require_drawable(outputs["plot"])
+        with recorder.listening():
+            self._source = open_source(inputs["source"])
+            self._requests = requests_for(self._source, settings)
+        recorder.set(plans={request.variable.name: request.plan for request in self._requests})
+
+        place, suffixes = outputs["target"], results.suffixes(settings)
+        kind = ZarrTarget if target_kind(self._source, place) == "zarr" else FileTarget
+        self._contents: dict[Target, list[str]]  # the suffixes of the outputs that each holds
+        if sibling_needed(self._source, place):
+            self._contents = {kind(with_suffix(place, suffix)): [suffix] for suffix in suffixes}
+        else:
+            self._contents = {kind(place): suffixes}
+        self._main = next(iter(self._contents))
+        self._saved_fits = [ZarrTarget(path) for path in self._by_variable(outputs.get("save_fit"))]
+        self._plots = self._by_variable(outputs.get("plot"))
+        self._targets = [*self._contents, *self._saved_fits]
+
+        written = [*(target.location for target in self._targets), *self._plots]
+        self._outputs = {"target": place}
+        self._outputs |= {f"output {path.name!r}": path for path in written[1:]}
+        self._outputs |= {role: path for role, path in outputs.items() if role == "report"}
+        require_apart(inputs, self._outputs)
+        recorder.set(outputs=tuple(map(str, written)))
+
+    def _by_variable(self, location: Location | None) -> list[Location]:
+        if location is None:
+            return []
+        if len(self._requests) == 1:
+            return [location]
+        return [with_suffix(location, request.variable.name) for request in self._requests]
+
+    def check(self, resources: cluster.Resources, overwrite: bool) -> None:
+        """All of a dry run."""
+        self._require_memory(resources)
+        for target in self._targets:
+            target.needs_writing(None, overwrite)
+        with self._recorder.listening():
+            for request in self._requests:
+                request.plan.warn_of_huge_chunks()
+
+    def _require_memory(self, resources: cluster.Resources) -> None:
+        if resources.memory_limit:
+            for request in self._requests:
+                request.plan.require_memory(
+                    resources.memory_limit, resources.threads, resources.is_cluster
+                )
+
+    def run(
+        self, resources: cluster.Resources, overwrite: bool, progress: Progress | None
+    ) -> Status:
+        self._require_memory(resources)
+        self._inventories = {role: take_inventory(path) for role, path in self._inputs.items()}
+        for role, inventory in self._inventories.items():
+            require_unlinked(role, inventory.links, self._outputs)
+        identity = fingerprint(list(self._inventories.values()), self._settings)
+        undrawn = not all(plot.exists() for plot in self._plots)
+
+        # A finished job changes nothing, not even by taking a lock, unless a kill left litter.
+        unsettled = [
+            target
+            for target in self._targets
+            if target.needs_writing(identity, overwrite) or target.workspace.location.exists()
+        ]
+        if not unsettled and not undrawn:
+            return self._recall()
+        with ExitStack() as stack:
+            claimed = list(dict.fromkeys([self._main, *unsettled]))
+            pending = [t for t in claimed if stack.enter_context(t.claimed(identity, overwrite))]
+            if not pending and not undrawn:
+                return self._recall()
+
+            def on_progress(label: str, done: int, total: int) -> None:
+                for target in claimed:
+                    target.lock.confirm()
+                if progress:
+                    progress(label, done, total)
+
+            stack.enter_context(reporting(on_progress))
+            if client := stack.enter_context(cluster.running_on(resources)):
+                self._require_fit_workers(client, resources, pending)
+            with self._recorder.timing("fit"):
+                fits = self._fit(pending)
+            with self._recorder.timing("write"):
+                self._write(fits, pending, stack)
+        return "written"
+
+    def _recall(self) -> Status:
+        receipt = self._main.receipt()
+        self._recorder.set(fits=receipt["fits"], clipped=receipt["clipped"])
+        return "unchanged"
+
+    def _require_fit_workers(
+        self, client: Any, resources: cluster.Resources, pending: list[Target]
+    ) -> None:
+        for limit, threads in cluster.worker_limits(client, resources.memory_limit):
+            for request in self._requests:
+                request.plan.require_memory(limit, threads, cluster=True)
+        if not resources.workers:
+            workspaces = [target.workspace.location for target in {self._main, *pending}]
+            cluster.require_shared(client, [*self._inputs.values(), *workspaces])
+
+    def _fit(self, pending: list[Target]) -> list[Fitted]:
+        def forget_blocks() -> None:
+            # Any that are there came from a fit since lost, which need not equal this one.
+            for target in pending:
+                target.lock.confirm()
+                target.workspace.blocks.clear()
+            self._main.workspace.clipped.clear()
+
+        fits = []
+        for index, request in enumerate(self._requests):
+            workspace = self._main.workspace
+            fits.append(fit_or_resume(request, index, workspace, self._recorder, forget_blocks))
+            self._main.worth_resuming = True
+            self._recorder.set(fits={f.request.variable.name: f.summary for f in fits})
+        return fits
+
+    def _write(self, fits: list[Fitted], pending: list[Target], stack: ExitStack) -> None:
+        recorder = self._recorder
+        with recorder.listening():
+            made = results.Results(fits, self._settings, self._main.workspace.clipped)
+            for fitted, plot in zip(fits, self._plots, strict=False):
+                results.draw(fitted, plot)
+
+            staged: list[results.Publish] = []
+            for target, suffixes in self._contents.items():
+                outputs = [output for output in made.outputs if output.suffix in suffixes]
+                if target in pending and isinstance(target, ZarrTarget):
+                    staged.append(results.stage_zarr(self._source, outputs, target, recorder))
+                elif target in pending and isinstance(target, FileTarget):
+                    staged.append(
+                        results.stage_file(self._source, outputs, target, recorder, stack)
+                    )
+            for fitted, saved in zip(fits, self._saved_fits, strict=False):
+                if saved in pending:
+                    saved.stage()
+                    saved.copy(fitted.saved)
+                    staged.append(saved.publish)
+
+        self._require_steady_inputs()
+        clipped = made.clipped() if self._main in pending else self._main.receipt()["clipped"]
+        recorder.set(clipped=clipped)
+        # The target itself comes last, so that whoever waits for it finds the rest.
+        for publish in reversed(staged):
+            publish({"fits": recorder.report.fits, "clipped": clipped})
+
+    def _require_steady_inputs(self) -> None:
+        for role, location in self._inputs.items():
+            if take_inventory(location) != self._inventories[role]:
+                raise TransientError(
+                    f"The {role} {location} changed while the job ran, so the result is not "
+                    "published. Run the job again once nothing writes to it."
+                )
+
+
+def _require_drawable(plot: Location) -> None:
+    if PurePath(plot.name).suffix.lower() not in _PICTURES:
+        raise InputError(f"plot is {plot}. End its name in one of {', '.join(_PICTURES)}.")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise InputError(
+            "plot needs the package matplotlib. Install it with: pip install 'sandwich-dask[plot]'"
+        )
