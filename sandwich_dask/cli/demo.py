@@ -3,15 +3,17 @@
 from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import dask.config
+import numpy as np
+import zarr
+from numpy.typing import NDArray
 
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.smooth import run_job
 from sandwich_dask.cli.status import ExitStatus
 from sandwich_dask.errors import InputError
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
 
 _SHAPE = (96, 128, 128)
 _CHUNKS = (48, 64, 64)
@@ -19,10 +21,6 @@ _NOISE_SD = 0.5
 
 
 def demo(console: Console, keep: str | None = None, **options: Any) -> ExitStatus:
-    import dask.config
-    import numpy as np
-    import zarr
-
     with nullcontext(keep) if keep else TemporaryDirectory(prefix="sandwich-") as folder:
         source, target = Path(folder, "noisy.zarr"), Path(folder, "smooth.zarr")
         if source.exists() or target.exists() or Path(folder).is_file():
@@ -46,9 +44,7 @@ def demo(console: Console, keep: str | None = None, **options: Any) -> ExitStatu
     return ExitStatus.DONE
 
 
-def _ball_in_shell() -> "NDArray[Any]":
-    import numpy as np
-
+def _ball_in_shell() -> NDArray[Any]:
     z, y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in _SHAPE), indexing="ij", sparse=True)
     radius = np.sqrt(z**2 + y**2 + x**2)
     volume: NDArray[Any] = np.exp(-(((radius - 0.7) / 0.12) ** 2)) + np.exp(-((radius / 0.2) ** 2))

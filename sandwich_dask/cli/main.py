@@ -1,17 +1,14 @@
 """The ``sandwich`` command."""
 
+import gc
+import importlib
 import sys
 from collections.abc import Callable, Sequence
 
 from sandwich_dask.cli.console import Console
-from sandwich_dask.cli.demo import demo
 from sandwich_dask.cli.parser import parse
-from sandwich_dask.cli.run import run
-from sandwich_dask.cli.smooth import smooth
 from sandwich_dask.cli.status import ExitStatus
 from sandwich_dask.cli.stopping import stop_on_signals
-
-_COMMANDS: dict[str, Callable[..., ExitStatus]] = {"smooth": smooth, "run": run, "demo": demo}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,6 +18,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with stop_on_signals():
             command = parse(sys.argv[1:] if arguments is None else arguments)
             console.quiet, console.tracebacks = command.quiet, command.traceback
-            return int(_COMMANDS[command.name](console, **command.options))
+            return int(_load(command.name)(console, **command.options))
     except (Exception, KeyboardInterrupt) as error:
         return int(console.failure(error))
+
+
+def _load(name: str) -> Callable[..., ExitStatus]:
+    """The function of that name in the module of that name, which imports the slow libraries."""
+    module = f"sandwich_dask.cli.{name}"
+    if module not in sys.modules:
+        # Imports make many objects and little garbage, so collecting among them only wastes time.
+        gc.disable()
+        try:
+            importlib.import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
+    function: Callable[..., ExitStatus] = getattr(sys.modules[module], name)
+    return function

@@ -1,13 +1,13 @@
 """``sandwich smooth``: one source to one target."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.status import ExitStatus
 from sandwich_dask.cli.stopping import keeping_the_signal
-
-if TYPE_CHECKING:
-    from sandwich_dask.jobs.report import Report
+from sandwich_dask.cli.summary import describe
+from sandwich_dask.jobs.report import Report
+from sandwich_dask.jobs.store import smooth_store
 
 
 def smooth(console: Console, **options: Any) -> ExitStatus:
@@ -15,13 +15,10 @@ def smooth(console: Console, **options: Any) -> ExitStatus:
     return ExitStatus.DONE
 
 
-def run_job(console: Console, **options: Any) -> "Report":
+def run_job(console: Console, **options: Any) -> Report:
     """Call `smooth_store` with progress, and print what it did."""
     console.hide(options.get("storage_options", {}))
     with keeping_the_signal(), console.working():
-        from sandwich_dask.cli.summary import describe
-        from sandwich_dask.jobs.store import smooth_store
-
         report = smooth_store(**options, progress=console.progress)
     console.result(describe(report), always=report.status == "planned")
     return report

@@ -9,7 +9,6 @@ import zarr
 
 import sandwich_dask as sd
 from sandwich_dask.errors import InputError, TransientError
-from sandwich_dask.jobs import store
 
 
 def write_jobs(*sources, top=""):
@@ -53,14 +52,14 @@ def test_a_bad_job_file_runs_nothing_and_is_reported(sandwich, volume):
     write_jobs("in.zarr", "{day}.zarr")
     assert sandwich("run", "job.toml", "--report", "run.json")[0] == 2
     assert not Path("out").exists()
-    assert (report()["jobs"], "job 2" in report()["error"]["message"]) == ([], True)
+    assert (report()["jobs"], "job 2" in report()["error"]) == ([], True)
 
 
 @pytest.mark.parametrize("path", ["job.toml", "in.zarr/zarr.json", "out/1.zarr/zarr.json"])
 def test_the_report_overwrites_nothing_that_a_job_uses(sandwich, volume, path):
     write_jobs("in.zarr")
     status, _, err = sandwich("run", "job.toml", "--report", path)
-    assert (status, "Put it elsewhere" in err) == (2, True)
+    assert (status, "another path for the report" in err) == (2, True)
     assert Path("job.toml").read_text().count("[[job]]") == 1
     np.testing.assert_array_equal(zarr.open_array("in.zarr")[:], volume)
 
@@ -75,7 +74,7 @@ def test_a_passing_failure_outranks_the_others_and_flags_outrank_the_file(
         seen.append(options)
         raise next(errors)
 
-    monkeypatch.setattr(store, "smooth_store", fail)
+    monkeypatch.setattr("sandwich_dask.cli.smooth.smooth_store", fail)
     write_jobs("a", "b", "c", top="workers = 4\nstorage_options.secret = 'hunter2'")
     flags = ["--scheduler", "tcp://127.0.0.1:1", "--storage-option", "region=x"]
     status, _, err = sandwich("run", "job.toml", "--report", "run.json", *flags)
@@ -95,7 +94,7 @@ def test_a_signal_stops_the_rest(sandwich, volume, monkeypatch, disguised):
         except KeyboardInterrupt as stop:
             raise ImportError("as from a C extension") if disguised else stop from None
 
-    monkeypatch.setattr(store, "smooth_store", interrupted)
+    monkeypatch.setattr("sandwich_dask.cli.smooth.smooth_store", interrupted)
     write_jobs("a", "b")
 
     assert sandwich("run", "job.toml", "--report", "run.json")[0] == 143

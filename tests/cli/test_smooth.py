@@ -133,7 +133,7 @@ def test_a_failure_has_its_status_and_no_secret(sandwich, monkeypatch, kind, exp
             f"\x1b[2J{secret} at https://me:{secret}x@example.org/a?sig=x{secret[::-1]}\nmore"
         )
 
-    monkeypatch.setattr("sandwich_dask.jobs.store.smooth_store", fail)
+    monkeypatch.setattr("sandwich_dask.cli.smooth.smooth_store", fail)
     flags = ["--storage-option", "secret=hunter2", *["--traceback"] * traceback]
     status, _, err = sandwich("smooth", "in", "out", *flags)
 

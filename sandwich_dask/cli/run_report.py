@@ -1,0 +1,77 @@
+"""One JSON report of all the jobs of a run."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from typing import Any
+
+from sandwich_dask.cli.status import ExitStatus, explain
+from sandwich_dask.errors import InputError, SandwichError
+from sandwich_dask.jobs.jobfile import PATH_KEYS
+from sandwich_dask.jobs.paths import require_apart
+from sandwich_dask.jobs.report import REPORT_VERSION, Recorder, Report, printable
+from sandwich_dask.storage.location import Location
+from sandwich_dask.storage.redact import redact
+
+
+class RunReport:
+    """Making one checks that ``path`` overwrites nothing that the run uses. None writes nothing."""
+
+    def __init__(
+        self,
+        path: str | None,
+        storage_options: Mapping[str, Any],
+        job_file: str,
+        jobs: Sequence[Mapping[str, Any]],
+        date: datetime,
+    ) -> None:
+        self._date = date
+        self._reports: list[Report] = []
+        self._location = None if path is None else Location.parse(path, storage_options)
+        if self._location:
+            used = {"job file": Location.parse(job_file), **_locations(jobs)}
+            require_apart(used, {"report": self._location})
+
+    def add(self, report: Report) -> None:
+        self._reports.append(report)
+
+    @contextmanager
+    def noting_failure(self, job: Mapping[str, Any]) -> Iterator[None]:
+        """Add a report of ``job`` if the block raises, since the job then returns none."""
+        recorder = Recorder(job["source"], job["target"])
+        try:
+            yield
+        except BaseException as error:
+            unsaid = ("source", "target", "storage_options")
+            recorder.set(settings=printable({k: v for k, v in job.items() if k not in unsaid}))
+            self.add(recorder.fail(error, job.get("storage_options")))
+            raise
+
+    def abort(self, error: BaseException) -> None:
+        """Write the report of a run that ``error`` ended early."""
+        status, message = explain(error)
+        with suppress(SandwichError):  # that error is the one to tell
+            self.write(status, redact(message))
+
+    def write(self, status: ExitStatus, error: str | None = None) -> None:
+        if self._location:
+            content = {
+                "report_version": REPORT_VERSION,
+                "date": self._date.isoformat(timespec="seconds"),
+                "exit_status": status,
+                "error": error,
+                "jobs": [report.as_dict() for report in self._reports],
+            }
+            self._location.write_bytes(f"{json.dumps(content, indent=2)}\n".encode())
+
+
+def _locations(jobs: Sequence[Mapping[str, Any]]) -> dict[str, Location]:
+    locations = {}
+    for number, job in enumerate(jobs, 1):
+        for key in filter(job.__contains__, PATH_KEYS):
+            # A job with a bad address fails by itself, and must not stop the rest.
+            with suppress(InputError):
+                location = Location.parse(job[key], job.get("storage_options"))
+                locations[f"{key} of job {number},"] = location
+    return locations
