@@ -1,0 +1,1 @@
+"""Benchmarks. Each module's ``run(quick)`` prints Markdown tables; see docs/performance.md."""
