@@ -3,10 +3,10 @@
 from rich.console import Console
 from rich.progress import (
     BarColumn,
-    MofNCompleteColumn,
     Progress,
     SpinnerColumn,
     TaskID,
+    TaskProgressColumn,
     TextColumn,
     TimeRemainingColumn,
 )
@@ -20,7 +20,7 @@ class Bars:
             SpinnerColumn(),
             TextColumn("{task.description}", markup=False),
             BarColumn(),
-            MofNCompleteColumn(),
+            TaskProgressColumn(),
             TimeRemainingColumn(elapsed_when_finished=True),
             console=console,
             redirect_stdout=False,
@@ -38,6 +38,9 @@ class Bars:
     def update(self, label: str, done: int, total: int) -> None:
         if label not in self._tasks:
             self._tasks[label] = self._progress.add_task(label, total=total)
+            # Added anew, so that it stays below the bars.
+            self._progress.remove_task(self._waiting)
+            self._waiting = self._progress.add_task("working", total=None, visible=False)
         self._progress.update(self._tasks[label], completed=done, total=total)
         self._progress.update(self._waiting, visible=done >= total)
 

@@ -114,6 +114,9 @@ def per_axis(parse: Parse) -> Parse:
 
 
 def _split_axes(value: str) -> str | list[str] | dict[str, str]:
+    # The library's advice spells a sequence as Python does, and users paste it.
+    if value.startswith("(") and value.endswith(")"):
+        return value[1:-1].removesuffix(",").split(",")
     items = value.split(",")
     if "=" not in value:
         return items if len(items) > 1 else value

@@ -25,6 +25,7 @@ from sandwich_dask.jobs.store import smooth_store
         ("--lam 'z=5, y = auto'", {"lam": {"z": 5, "y": None}}),
         ("--lam z=5 --lam y=2", {"lam": {"z": 5, "y": 2}}),
         ("--knots 10,AUTO", {"knots": (10, None)}),
+        ("--knots '(24, 8)'", {"knots": (24, 8)}),
         ("--fwhm 1e1", {"fwhm": 10}),
         ("--fwhm time=30d,lat=2.5", {"fwhm": {"time": timedelta(days=30), "lat": 2.5}}),
         ("--period '1.5 h'", {"period": timedelta(minutes=90)}),

@@ -86,7 +86,7 @@ def test_a_terminal_gets_bars_and_names_stay_text(tmp_path, volume):
     text = re.sub(r"\x1b\[[\d;?]*[A-Za-z]", "", screen.decode())
 
     assert job.returncode == 0
-    assert len(set(re.findall(r"(\w[^\r\n━]*?) +━+ +(\d+)/\2\b", text))) >= 2
+    assert len(set(re.findall(r"(\w[^\r\n━]*?) +━+ +100%", text))) >= 2
     assert re.search(r"[\r\n]warning: .*knots", text)
     assert f"\n{name}: " in text
     assert screen.rindex(b"\x1b[?25h") > screen.rindex(b"\x1b[?25l")  # the cursor is back
