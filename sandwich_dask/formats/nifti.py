@@ -16,7 +16,7 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.formats.base import Compute, Output, Variable
 from sandwich_dask.formats.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
 from sandwich_dask.formats.files import Layout, SharedFile, require_length
@@ -58,6 +58,8 @@ def _open_indexed(location: Location, stack: ExitStack, *, size: int) -> IO[byte
     try:
         stream.build_full_index()
     except ZranError as error:
+        if isinstance(error.__cause__, SandwichError):  # from storage, under the library
+            raise error.__cause__ from None
         raise OSError("the gzip stream is truncated or corrupt") from error
     return cast("IO[bytes]", stream)
 
@@ -92,8 +94,7 @@ class NiftiSource(SingleSource):
                 file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
             header.write_to(file)
             file.write(bytes(header.get_data_offset() - file.tell()))
-            piece = slab_shape(output.data.shape[::-1])
-            for _, block in computed(output.data.T, piece, compute):
+            for _, block in computed(output.data.T, (1,) * output.data.ndim, compute):
                 file.write(np.ascontiguousarray(block, header.get_data_dtype()).data)
 
 

@@ -121,9 +121,13 @@ def regions(shape: Sequence[int], piece: Sequence[int]) -> list[Region]:
 
 
 def computed(
-    data: da.Array, piece: Sequence[int], compute: Compute
+    data: da.Array, unit: Sequence[int], compute: Compute
 ) -> Iterator[tuple[Region, NDArray[Any]]]:
-    """Each piece of ``data`` in C order, computed only when it is asked for."""
+    """``data`` in slabs of whole ``unit``s, in C order, each computed when it is asked for."""
+    piece = list(slab_shape(data.shape, unit, 4 * PIECE_CELLS))  # enough for several threads
+    for axis, step in enumerate(map(math.lcm, unit, data.chunksize)):
+        if step <= piece[axis] < data.shape[axis]:
+            piece[axis] -= piece[axis] % step  # a block that two slabs share is computed twice
     parts = regions(data.shape, piece)
     for done, region in enumerate(parts):
         yield region, compute(data[region], done, len(parts))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats import ome_xml
 from sandwich_dask.formats.base import Compute, Output
-from sandwich_dask.formats.reading import PIECE_CELLS, computed, slab_shape
+from sandwich_dask.formats.reading import PIECE_CELLS, computed
 from sandwich_dask.formats.tree import RECORD
 from sandwich_dask.formats.units import unit_symbol
 from sandwich_dask.formats.zarr_write import as_json
@@ -133,13 +133,13 @@ def write_tiff(style: TiffStyle, output: Output, path: Path, compute: Compute) -
 
 def _pages(data: da.Array, page_shape: tuple[int, ...], compute: Compute) -> Iterator[NDArray[Any]]:
     unit = (1,) * (data.ndim - len(page_shape)) + page_shape
-    for _, block in computed(data, slab_shape(data.shape, unit), compute):
+    for _, block in computed(data, unit, compute):
         yield from block.reshape(-1, *page_shape)
 
 
 def _tiles(data: da.Array, y: int, compute: Compute) -> Iterator[NDArray[Any]]:
     unit = (*(1,) * y, _TILE, _TILE, *data.shape[y + 2 :])
-    for _, block in computed(data, slab_shape(data.shape, unit), compute):
+    for _, block in computed(data, unit, compute):
         for plane in block.reshape(-1, *block.shape[y:]):
             for top in range(0, plane.shape[0], _TILE):
                 for left in range(0, plane.shape[1], _TILE):

@@ -12,7 +12,7 @@ from zarr.storage import LocalStore, ZipStore
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.base import Compute, StoreBlocks
-from sandwich_dask.formats.reading import computed, slab_shape
+from sandwich_dask.formats.reading import computed
 from sandwich_dask.formats.tree import split
 from sandwich_dask.formats.zarr_read import open_root
 from sandwich_dask.storage.location import Location
@@ -47,8 +47,7 @@ def write_zipped(write: Callable[[Store, StoreBlocks], None], path: Path, comput
     """
 
     def store_blocks(data: da.Array, target: Any) -> None:
-        piece = slab_shape(data.shape, target.shards or target.chunks)
-        for region, block in computed(data, piece, compute):
+        for region, block in computed(data, data.chunksize, compute):
             target[region] = block
 
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:

@@ -22,15 +22,18 @@ def describe(group, version, **ome):
     group.attrs.update(ome if version == "0.4" else {"ome": {"version": version, **ome}})
 
 
-def write_image(group, data, version, **more):
+def write_image(group, data, version, chunks=(1, 1, 2, 4, 4), **more):
     """Three levels that halve y and x, rounding down, as omero-zarr writes them."""
     datasets = []
     for level, step in enumerate((1, 2, 4)):
         cut = data[..., : data.shape[-2] // step, : data.shape[-1] // step]
         layout = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
         if version != "0.4":
-            layout = {"dimension_names": list("tczyx"), "shards": (1, 1, 2, 8, 8)}
-        group.create_array(f"s{level}", data=cut, chunks=(1, 1, 2, 4, 4), **layout)
+            layout = {
+                "dimension_names": list("tczyx"),
+                "shards": (*chunks[:3], *[2 * chunks[3]] * 2),
+            }
+        group.create_array(f"s{level}", data=cut, chunks=chunks, **layout)
         scale = {"type": "scale", "scale": [60, 1, 2, 0.5 * step, 0.5 * step]}
         shift = {"type": "translation", "translation": [0, 0, 10, *[(step - 1) / 4] * 2]}
         datasets.append({"path": f"s{level}", "coordinateTransformations": [scale, shift]})
@@ -43,14 +46,16 @@ def data(noise):
     return noise(1, 2, 3, 13, 9)
 
 
-def new_image(path, data, version):
+def new_image(path, data, version, **layout):
     root = zarr.create_group(path, zarr_format=2 if version == "0.4" else 3)
-    write_image(root, data, version, omero=OMERO)
+    write_image(root, data, version, omero=OMERO, **layout)
     labels = root.create_group("labels")
     labels.attrs.update(
         {"labels": ["cells"]} if version == "0.4" else {"ome": {"labels": ["cells"]}}
     )
-    write_image(labels.create_group("cells"), data[:, :1] % 3, version, **{"image-label": {}})
+    write_image(
+        labels.create_group("cells"), data[:, :1] % 3, version, **{"image-label": {}}, **layout
+    )
     return root
 
 

@@ -1,0 +1,115 @@
+"""Peak memory and time of ``sandwich smooth`` from a 2 GB file of each format."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import netCDF4
+import nibabel
+import numpy as np
+import psutil
+import tifffile
+import zarr
+from nibabel.openers import ImageOpener
+from numpy.typing import NDArray
+
+LIMIT = 10**9  # bytes of memory
+NOISE = 0.2
+
+Shape = tuple[int, int, int]  # z, y, x
+
+
+def truth(shape: Shape, z: int) -> NDArray[np.float32]:
+    y, x = (np.linspace(0, 6, n, dtype=np.float32) for n in shape[1:])
+    return np.sin(y[:, None] + np.float32(4 * z / shape[0])) * np.cos(x)
+
+
+def planes(shape: Shape) -> Iterator[NDArray[np.float32]]:
+    rng = np.random.default_rng(0)
+    for z in range(shape[0]):
+        yield truth(shape, z) + NOISE * rng.standard_normal(shape[1:], np.float32)
+
+
+def write_nifti(path: Path, shape: Shape) -> None:
+    header = nibabel.Nifti1Header()
+    header.set_data_shape(shape[::-1])
+    header.set_data_dtype(np.float32)
+    with ImageOpener(path, "wb") as file:
+        header.write_to(file)
+        for plane in planes(shape):
+            file.write(plane.tobytes())
+
+
+def write_tiff(path: Path, shape: Shape) -> None:
+    tifffile.imwrite(path, planes(shape), shape=shape, dtype=np.float32)
+
+
+def write_netcdf(path: Path, shape: Shape) -> None:
+    with netCDF4.Dataset(path, "w") as file:
+        for dim, size in zip("zyx", shape, strict=True):
+            file.createDimension(dim, size)
+        field = file.createVariable("field", "f4", tuple("zyx"), chunksizes=(1, *shape[1:]))
+        for z, plane in enumerate(planes(shape)):
+            field[z] = plane
+
+
+WRITERS: dict[str, Callable[[Path, Shape], None]] = {
+    ".nii": write_nifti,
+    ".tif": write_tiff,
+    ".nc": write_netcdf,
+    ".nii.gz": write_nifti,
+}
+
+
+def middle_plane(path: Path, z: int, *, x_first: bool) -> NDArray[np.float32]:
+    """One plane of a result, read by its format's own library."""
+    if path.suffix == ".tif":
+        return tifffile.imread(path, key=z)
+    if path.suffix == ".nc":
+        with netCDF4.Dataset(path) as file:
+            return file["field"][z].filled()
+    array = zarr.open(path, mode="r") if path.suffix == ".zarr" else nibabel.load(path).dataobj
+    array = array["field"] if isinstance(array, zarr.Group) else array
+    return array[:, :, z].T if x_first else array[z]
+
+
+def smooth(source: Path, target: Path) -> tuple[float, int]:
+    """The seconds and the peak resident bytes, sampled every 10 ms, of a job with no options."""
+    command = [sys.executable, "-m", "sandwich_dask", "smooth", "--quiet", source, target]
+    start, peak = time.perf_counter(), 0
+    with psutil.Popen(command) as job:
+        while job.poll() is None:
+            peak = max(peak, job.memory_info().rss)
+            time.sleep(0.01)
+    if job.returncode:
+        raise subprocess.CalledProcessError(job.returncode, command)
+    return time.perf_counter() - start, peak
+
+
+def run(quick: bool) -> None:
+    shape = (16, 48, 64) if quick else (512, 1024, 1024)
+    print("| source | size (GB) | target | time (s) | peak memory (MB) | RMSE over noise sd |")
+    print("|---|---|---|---|---|---|")
+    for ending, write in list(WRITERS.items())[: 3 if quick else None]:
+        with tempfile.TemporaryDirectory() as folder:
+            write(source := Path(folder, f"noisy{ending}"), shape)
+            for target_ending in [".zarr"] if quick else [".zarr", ending]:
+                with tempfile.TemporaryDirectory() as results:
+                    seconds, peak = smooth(source, target := Path(results, f"out{target_ending}"))
+                    z = shape[0] // 2
+                    error = middle_plane(target, z, x_first="nii" in ending) - truth(shape, z)
+                share = float(np.sqrt(np.mean(error**2))) / NOISE
+                print(
+                    f"| {ending} | {source.stat().st_size / 1e9:.2f} | {target_ending} "
+                    f"| {seconds:.0f} | {peak / 1e6:.0f} | {share:.3f} |",
+                    flush=True,
+                )
+                assert share < 0.2, f"{ending} to {target_ending} left {share:.0%} of the noise"
+                assert peak < LIMIT, f"{ending} to {target_ending} took {peak:,} bytes"
+
+
+if __name__ == "__main__":
+    run(quick="--quick" in sys.argv)
