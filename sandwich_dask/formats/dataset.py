@@ -183,7 +183,9 @@ class DatasetSource:
                 coords[dim] = np.arange(size).astype(str)  # names, stored letter by letter
             elif index.data.shape == (size,) and index.dims in (None, (dim,)):
                 if found not in self._labels:
-                    values = read_whole(self._physical(found))
+                    # A coordinate has no holes, whatever range it claims.
+                    attrs = {k: v for k, v in index.attrs.items() if not k.startswith("valid_")}
+                    values = read_whole(unpack(index.data, attrs, f"{found!r} in {self.where}"))
                     self._labels[found] = _decode_times(values, index.attrs)
                 coords[dim] = self._labels[found]
         blank = np.broadcast_to(np.zeros((), node.data.dtype), node.data.shape)

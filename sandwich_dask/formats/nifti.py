@@ -86,6 +86,8 @@ class NiftiSource(SingleSource):
             header["cal_min"] = header["cal_max"] = 0
             header.set_intent("none")
         record = json.dumps({RECORD: as_json(output.record)}).encode()
+        opening = f'{{"{RECORD}":'.encode()
+        header.extensions[:] = [e for e in header.extensions if not e.content.startswith(opening)]
         header.extensions.append(Nifti1Extension(_COMMENT, record))
         with ExitStack() as stack:
             file: Any = stack.enter_context(path.open("wb"))

@@ -30,7 +30,8 @@ def write_image(node: Node, output: Output, writer: ZarrWriter) -> None:
     dims = tuple(dim for dim in _KINDS if dim in output.variable.dims)
     order = [output.variable.dims.index(dim) for dim in dims]
     data, chunks = output.data.transpose(order), [node.chunks[axis] for axis in order]
-    spacing, units = node.attrs.get("spacing", {}), node.attrs.get("spacing_units", {})
+    stated = node.attrs if output.variable.coords else {}
+    spacing, units = stated.get("spacing", {}), stated.get("spacing_units", {})
     step = np.array([abs(spacing.get(dim, 1.0)) for dim in dims], dtype=float)
 
     levels: list[Level] = []

@@ -106,7 +106,11 @@ def with_netcdf_default_fill(attrs: Mapping[str, Any], dtype: np.dtype[Any]) -> 
 
 def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
     """The source's attributes that still hold for ``output``, and its record."""
-    kept = {name: value for name, value in attrs.items() if name not in _STALE}
+    kept = {
+        name: value
+        for name, value in attrs.items()
+        if name not in _STALE and not name.startswith("_Quantize")
+    }
     if output.suffix:
         meaning = output.suffix.replace("_", " ")
         kept["long_name"] = f"{meaning} of {kept.get('long_name', output.variable.name or 'data')}"

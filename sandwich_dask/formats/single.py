@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.base import Output, Variable
 from sandwich_dask.formats.packing import result_attrs, unpack
-from sandwich_dask.formats.tree import Node, unnamed_dims
+from sandwich_dask.formats.tree import RECORD, Node, unnamed_dims
 from sandwich_dask.formats.zarr_write import ZarrWriter
 
 _TILE = 512
@@ -47,7 +47,9 @@ def bare_array(node: Node, where: str) -> SingleSource:
     channels = {"channel", "channels"} | ({"c", "s"} if {"y", "x"} <= names else set())
     per = tuple(dim for dim in dims if dim.lower() in channels)
     smoothed = tuple(dim for dim in dims if dim not in per)
-    variable = Variable("", unpack(node.data, node.attrs, where), dims, {}, smoothed, per)
+    stated = node.attrs.get("spacing") if RECORD in node.attrs else None  # by ``image_node``
+    coords = even_coords(dims, node.data.shape, stated) if isinstance(stated, dict) else {}
+    variable = Variable("", unpack(node.data, node.attrs, where), dims, coords, smoothed, per)
     return SingleSource("Zarr", where, variable, node, node.like.metadata.zarr_format)
 
 

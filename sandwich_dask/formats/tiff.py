@@ -90,6 +90,9 @@ def _image(
     if _NO_DATA in key.tags:
         data = unpack(data, {"_FillValue": key.tags[_NO_DATA].value}, where)
     style = _style(series, number, len(everything), where)
+    if style.kind == "imagej" and style.notes.get("cf") == 0 and data.dtype.kind == "u":
+        line = {"add_offset": style.notes.get("c0", 0), "scale_factor": style.notes.get("c1", 1)}
+        data = unpack(data, line, where)  # ImageJ's straight-line calibration, as of CT numbers
     dims = _dims(series.axes)
     variable = Variable(
         str(number) if len(everything) > 1 else "",
@@ -143,6 +146,8 @@ def _style(series: Any, number: int, count: int, where: str) -> TiffStyle:
             spacing["z"] = float(notes["spacing"])
         elif unit == "inch":  # dots per inch are a printing default, not a voxel size
             spacing, units = {}, {}
+    if "x" not in units and set(spacing.values()) == {1}:
+        spacing = {}  # what writers put when they were told nothing
     decoded_to_rgb = key.photometric == PHOTOMETRIC.YCBCR and key.compression in (6, 7)
     photometric = PHOTOMETRIC.RGB if decoded_to_rgb else key.photometric
     kept = [key.tags[code] for code in _KEPT_TAGS if code in key.tags]

@@ -26,6 +26,7 @@ _BIG_PAGE = 8 * PIECE_CELLS  # a larger page is tiled, so that it is never held 
 _CLASSIC_BYTES = 2**32 - 2**25
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "order", "hyperstack"}
+_IMAGEJ_CALIBRATION = {"cf", "c0", "c1", "c2", "c3", "c4", "vunit"}
 _IMAGEJ_DISPLAY = {"min", "max", "Ranges"}
 
 
@@ -147,9 +148,9 @@ def _tiles(data: da.Array, y: int, compute: Compute) -> Iterator[NDArray[Any]]:
 
 
 def _imagej_metadata(style: TiffStyle, output: Output, axes: str, record: str) -> dict[str, Any]:
-    stale = _IMAGEJ_LAYOUT | (_IMAGEJ_DISPLAY if output.suffix else set())
-    if output.data.dtype.kind == "f":  # a calibration applies to integers alone
-        stale = stale | {"cf", "c0", "c1", "c2", "c3", "c4", "vunit"}
+    stale = _IMAGEJ_LAYOUT | _IMAGEJ_CALIBRATION
+    if output.suffix or "cf" in style.notes:
+        stale |= _IMAGEJ_DISPLAY
     notes = {key: value for key, value in style.notes.items() if key not in stale}
     for key, value in notes.items():
         if key.islower() and isinstance(

@@ -1,6 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+import tifffile
 import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
@@ -60,6 +61,14 @@ def test_names_decide_the_order(tmp_path, mask_for, field):
     xr.Dataset({"mask": mask.expand_dims("depth"), "other": mask}).to_netcdf(tmp_path / "m.nc")
     expected = mask.fillna(0).T.to_numpy()[:, None]
     assert_array_equal(mask_for(tmp_path / "m.nc", tmp_path / "field.nc"), expected)
+
+
+def test_uncalibrated_one_bit_mask_fits_a_calibrated_stack(tmp_path, mask_for, noise):
+    metadata = {"axes": "ZCYX", "unit": "um", "spacing": 2.0}
+    data, mask = noise(5, 2, 8, 9), noise(5, 8, 9) > 99
+    tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, resolution=(4, 4), metadata=metadata)
+    tifffile.imwrite(tmp_path / "m.tif", mask)
+    assert_array_equal(mask_for(tmp_path / "m.tif", tmp_path / "a.tif"), mask[:, None])
 
 
 def test_unnamed_axes_count_from_the_right(tmp_path, mask_for, field):

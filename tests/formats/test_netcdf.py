@@ -162,6 +162,26 @@ def test_dtype_that_the_model_lacks(tmp_path, add_half, noise):
     assert xr.load_dataset(add_half(path, tmp_path / "b.nc4", dtype="uint16"))["v"].dtype == "u2"
 
 
+@pytest.mark.parametrize("target", ["b.nc", "b.zarr"])
+def test_odd_neighbours_pass_through(tmp_path, add_half, target):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("lon", 3)
+        file.createDimension("letters", 2)
+        file.createDimension("never", None)
+        file.createVariable("lon", "f4", "lon")[:] = [0, 120, 240]
+        file["lon"].valid_range = [-180.0, 180.0]
+        file.createVariable("empty", "f4", ("never", "lon"))
+        file.createVariable("name", "S1", ("lon", "letters"), fill_value=b"-")[:] = b"a"
+        file.createVariable("note", str)[...] = np.array("héllo", object)
+        file.createVariable("height", "f4", significant_digits=3)[...] = 2
+        file.createVariable("v", ">f4", "lon", endian="big", significant_digits=3)[:] = [1, 2, 4]
+    source = xr.load_dataset(tmp_path / "a.nc")
+    engine = "zarr" if target.endswith("zarr") else "netcdf4"
+    result = xr.load_dataset(add_half(tmp_path / "a.nc", tmp_path / target), engine=engine)
+    assert_array_equal(result["v"], source["v"] + 0.5)
+    xr.testing.assert_equal(result.drop_vars("v"), source.drop_vars("v"))
+
+
 def test_unstructured_mesh_is_refused(variables):
     with pytest.raises(InputError, match="unstructured mesh"):
         variables(SAMPLES / "mesh_C4_synthetic_float.nc")

@@ -38,6 +38,11 @@ def test_scans_keep_their_header(tmp_path, add_half, variables, name, ending):
     assert json.loads(record.content) == {"sandwich": {"lam": [2.0]}}
 
 
+def test_second_result_has_one_record(tmp_path, add_half):
+    once = add_half(SAMPLES / "anatomical.nii", tmp_path / "a.nii")
+    assert len(nib.load(add_half(once, tmp_path / "b.nii")).header.extensions) == 1
+
+
 def test_scan_to_zarr(tmp_path, add_half):
     source = nib.load(SAMPLES / "functional.nii")
     result = zarr.open_array(add_half(SAMPLES / "functional.nii", tmp_path / "b.zarr"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from PIL import Image
 
 from sandwich_dask.errors import InputError
@@ -80,8 +80,20 @@ def test_imagej_hyperstack(tmp_path, add_half, variables, noise):
     assert {dim: coords[1] for dim, coords in as_ome.coords.items()} == steps
     as_zarr = zarr.open_array(add_half(tmp_path / "a.tif", tmp_path / "d.zarr"))
     assert (as_zarr.attrs["spacing"], as_zarr.chunks[2]) == (steps, 1)
+    assert variables(tmp_path / "d.zarr")[0].coords["z"].tolist() == [0, 2.5, 5]
     with pytest.raises(InputError, match=r"ImageJ cannot hold float64.*\.ome\.tif"):
         add_half(tmp_path / "a.tif", tmp_path / "e.tif", dtype="float64")
+
+
+def test_imagej_display_settings_and_calibration(tmp_path, add_half, values, noise):
+    data, tables = noise(2, 8, 9), list(noise(2, 3, 256, dtype="u1"))
+    notes = {"LUTs": tables, "Ranges": (0.0, 9.0, 1.0, 8.0), "Labels": ["ä", "1"], "mode": "color"}
+    tifffile.imwrite(tmp_path / "a.tif", data, imagej=True, metadata=notes)
+    with tifffile.TiffFile(add_half(tmp_path / "a.tif", tmp_path / "b.tif")) as result:
+        assert_equal({key: result.imagej_metadata[key] for key in notes}, notes)
+    line = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite(tmp_path / "c.tif", data, imagej=True, metadata=line)
+    assert_array_equal(values(add_half(tmp_path / "c.tif", tmp_path / "d.tif")), data - 32767.5)
 
 
 def test_imagej_rgb_becomes_channels_unless_it_stays_bytes(tmp_path, add_half, noise):
