@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import re
 import sys
 import threading
@@ -34,7 +35,7 @@ class Console:
         self._terminal = sys.stderr.isatty()
         self._secrets: list[Mapping[str, Any]] = []
         self._bars: Bars | None = None
-        self._logged: dict[str, tuple[float, int]] = {}
+        self._logged: dict[str, tuple[float, bool]] = {}
         self._lock = threading.RLock()
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
@@ -75,9 +76,11 @@ class Console:
                 self._bars.update(self.clean(label), done, total)
                 return
             now = time.monotonic()
-            then, logged = self._logged.get(label, (-float("inf"), -1))
-            if done != logged and (done == total or now - then >= _SECONDS_BETWEEN_LINES):
-                self._logged[label] = now, done
+            # A solver may run hundreds of short passes under one label, so the end of a pass is
+            # logged only if its start or its middle was.
+            then, is_open = self._logged.get(label, (-math.inf, False))
+            if (done == total and is_open) or now - then >= _SECONDS_BETWEEN_LINES:
+                self._logged[label] = now, done < total
                 self.note(f"{label}: {done}/{total}")
 
     @contextmanager

@@ -3,7 +3,6 @@
 from typing import Any
 
 import dask.config
-import dask.threaded
 
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.status import ExitStatus
@@ -21,22 +20,15 @@ def smooth(console: Console, **options: Any) -> ExitStatus:
 def run_job(console: Console, **options: Any) -> Report:
     """Call `smooth_store` with progress, and print what it did."""
     console.hide(options.get("storage_options", {}))
-    with keeping_the_signal(), console.working(), dask.config.set(_dask_settings()):
+    with keeping_the_signal(), console.working(), _workers_ignoring_ctrl_c():
         report = smooth_store(**options, progress=console.progress)
     console.result(describe(report), always=report.status == "planned")
     return report
 
 
-def _dask_settings() -> dict[str, Any]:
-    preload = dask.config.get("distributed.worker.preload", [])
-    return {
-        # Left to guess, or given a name, dask imports `distributed`, which is slow. A client that
-        # the job opens takes over from this.
-        "scheduler": dask.config.get("scheduler", None) or dask.threaded.get,
-        # Ctrl-C reaches the workers that the job starts too, and each would print a traceback.
-        # The job shuts them down itself.
-        "distributed.worker.preload": [
-            *([preload] if isinstance(preload, str) else preload),
-            "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)",
-        ],
-    }
+def _workers_ignoring_ctrl_c() -> dask.config.set:
+    """Ctrl-C reaches a local cluster's workers too, and each would print a traceback."""
+    key = "distributed.worker.preload"
+    preload = dask.config.get(key, [])
+    ignore = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+    return dask.config.set({key: [*([preload] if isinstance(preload, str) else preload), ignore]})
