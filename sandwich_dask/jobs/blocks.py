@@ -39,7 +39,8 @@ class BlockWriter:
         unit = target.shards or target.chunks
         data = _in_whole_units(data, unit)
         folder = digest([target.path, data.chunks])[:16]
-        resumed, pending = [], []
+        resumed: list[Index] = []
+        pending: list[Index] = []
         for index in np.ndindex(data.numblocks):
             sizes = self._finished.get(f"{folder}/{_note_name(index)}")
             (pending if sizes is None else resumed).append(index)
@@ -71,10 +72,21 @@ class _WriteBlock:
 
     def __call__(self, block: NDArray[Any], block_id: Index = ()) -> NDArray[np.object_]:
         region = tuple(slice(at[i], at[i + 1]) for at, i in zip(self.starts, block_id, strict=True))
+        config = {"write_empty_chunks": not _may_skip_chunks(block, self.target)}
         with recording() as sizes:
-            self.target[region] = block
+            self.target.with_config(config)[region] = block
         write_json(self.notes.child(_note_name(block_id)), {"sizes": sizes})
         return np.full((1,) * block.ndim, sizes, object)
+
+
+def _may_skip_chunks(block: NDArray[Any], target: Any) -> bool:
+    """Whether Zarr should look for chunks of only fill values, which costs a fifth of a write."""
+    if target.fill_value is None:
+        return False  # format 2 then leaves the content of an absent chunk undefined
+    if block.dtype.kind not in "biuf":
+        return True
+    corners = block[tuple(slice(None, None, step) for step in target.chunks)]
+    return bool(((corners == target.fill_value) | np.isnan(corners)).any())
 
 
 def _note_name(index: Index) -> str:
@@ -101,6 +113,7 @@ def _only(array: da.Array, blocks: list[Index]) -> da.Array:
     """Those one-cell blocks of ``array`` in a row, so that dask drops the work of the others."""
     name, rest = f"pending-{uuid.uuid4().hex}", (0,) * (array.ndim - 1)
     layer: Any = {(name, n, *rest): (array.name, *index) for n, index in enumerate(blocks)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[array])
+    sources: Any = [array]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=sources)
     chunks = ((1,) * len(blocks), *((1,),) * len(rest))
     return da.Array(graph, name, chunks, meta=np.empty((0,) * array.ndim, object))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask.config
+import dask.threaded
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -71,6 +72,9 @@ def running_on(resources: Resources) -> Iterator[Any]:
             client = _join(resources.scheduler, stack)
         else:
             client = current_client()
+            if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+                # Or dask imports distributed to look for a client, which slows a short job.
+                stack.enter_context(dask.config.set(scheduler=dask.threaded.get))
         try:
             yield client
         except Exception as error:

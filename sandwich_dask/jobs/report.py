@@ -38,6 +38,8 @@ class Report:
     started: str = ""  # ISO 8601, in UTC
     settings: Mapping[str, Any] = field(default_factory=dict)
     plans: Mapping[str, Plan] = field(default_factory=dict)
+    threads: int = 1  # that share one process's memory, as the plans' projections assume
+    cluster: bool = False
     fits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each Fit.summary()
     clipped: Mapping[str, int] = field(default_factory=dict)  # cells that dtype could not hold
     outputs: tuple[str, ...] = ()  # all that the job leaves, the target first
@@ -53,7 +55,9 @@ class Report:
     def as_dict(self) -> dict[str, Any]:
         """The content of the JSON report."""
         content = {item.name: getattr(self, item.name) for item in fields(self)}
-        content["plans"] = {name: plan.as_dict() for name, plan in self.plans.items()}
+        content["plans"] = {
+            name: plan.as_dict(self.threads, self.cluster) for name, plan in self.plans.items()
+        }
         return {"report_version": REPORT_VERSION, **json.loads(json.dumps(content))}
 
 

@@ -121,6 +121,7 @@ def smooth_store(
         _require_switches(given)
         settings["dtype"] = _checked_dtype(settings)
         resources = Resources.parse(workers, scheduler, memory_limit)
+        recorder.set(threads=resources.threads, cluster=resources.is_cluster)
 
         job = Job(inputs, outputs, settings, recorder)
         if dry_run:

@@ -8,6 +8,7 @@ import json
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,9 @@ class ZarrTarget(Target):
                 return not path.exists() or (path.is_dir() and not any(path.iterdir()))
         if self.place.is_zarr():
             return False
+        with suppress(InputError):  # rights to a prefix may leave out the object of its name
+            if self.place.is_file():
+                return False
         if self.workspace.state.is_file():
             return True  # whatever else is here, an unfinished job left it
         return all(map(_is_workspace, (entry.key for entry in self.place.scan())))
