@@ -71,8 +71,9 @@ def test_the_wheel_is_typed_and_holds_the_package_alone(wheel):
 @pytest.mark.parametrize("extras", ["", "[all]"])
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_works(fresh, wheel, origin, extras):
-    # From git, pip installs the last commit and not the work tree.
-    address = wheel.as_uri() if origin == "wheel" else f"git+{ROOT.as_uri()}"
+    # From git, pip installs the last commit and not the work tree. Older pips want a host there.
+    repository = "git+" + ROOT.as_uri().replace("file://", "file://localhost", 1)
+    address = wheel.as_uri() if origin == "wheel" else repository
     fresh.run("python", "-m", "pip", "install", f"sandwich-dask{extras} @ {address}")
 
     module = Path(fresh.run("python", "-c", "import sandwich_dask as s; print(s.__file__)").strip())
