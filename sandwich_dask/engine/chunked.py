@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from sandwich_dask.engine.execution import one_blas_thread
+from sandwich_dask.engine.blas import one_blas_thread
 from sandwich_dask.engine.windows import Chunks, Region, layer_name, ranges_of
 
 
@@ -68,5 +68,5 @@ def map_located(
 
 def _call(located: _Located, *blocks: Any, block_id: tuple[int, ...] = ()) -> Any:
     region: Region = tuple(spans[i] for spans, i in zip(located.spans, block_id, strict=True))
-    with one_blas_thread:
+    with one_blas_thread():
         return located.kernel(region, *blocks)

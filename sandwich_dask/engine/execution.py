@@ -1,8 +1,6 @@
 """Running graphs on threads or on the current cluster, with progress."""
 
-import functools
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,7 +11,8 @@ import dask
 import dask.array as da
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from threadpoolctl import ThreadpoolController
+
+from sandwich_dask.engine.blas import one_blas_thread
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 
@@ -54,7 +53,7 @@ def hold(
     """
     client = current_client()
     if client is None:
-        with _counting(label):
+        with one_blas_thread(), _counting(label):
             return tuple(dask.persist(*collections))
 
     from distributed import as_completed, futures_of
@@ -77,7 +76,7 @@ def compute(*collections: Any, label: str | None = None) -> tuple[Any, ...]:
     """Compute now, and bring the results here."""
     if current_client() is not None:
         return tuple(dask.compute(*hold(*collections, label=label)))
-    with _counting(label):
+    with one_blas_thread(), _counting(label):
         return tuple(dask.compute(*collections))
 
 
@@ -100,31 +99,3 @@ def _counting(label: str | None) -> Iterator[None]:
 
     with Callback(start_state=start, posttask=finish_task):
         yield
-
-
-class _OneBlasThread:
-    """Hold BLAS to one thread while any task is inside. The limit is global, so it is counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._limit: Any = None
-
-    @functools.cached_property
-    def _controller(self) -> Any:
-        return ThreadpoolController()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-one_blas_thread = _OneBlasThread()

@@ -12,7 +12,8 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from sandwich_dask.engine.execution import current_client, one_blas_thread
+from sandwich_dask.engine.blas import one_blas_thread
+from sandwich_dask.engine.execution import current_client
 from sandwich_dask.engine.kernels import Projection
 from sandwich_dask.splines.band import AnyArray, Band
 
@@ -186,5 +187,5 @@ def _assemble(recipe: _Recipe, finish: Finish | None, *boxes: Any) -> Any:
             total[placed] += _view(box, taken)
     if finish is None:
         return total
-    with one_blas_thread:
+    with one_blas_thread():
         return finish(total, recipe.region)
