@@ -12,11 +12,9 @@ def tiny_tasks():
 
 @pytest.fixture(scope="session")
 def _cluster():
-    from distributed import LocalCluster
+    from tests.clusters import two_workers
 
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
+    with two_workers() as cluster:
         yield cluster
 
 

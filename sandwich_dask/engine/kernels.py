@@ -12,7 +12,7 @@ from sandwich_dask.splines.band import AnyArray, Band, FloatArray
 from sandwich_dask.splines.transform import BandProduct
 
 # Cells converted to float64 at a time, so that the copy stays in the processor's cache.
-_SLAB = 2**16
+_SLAB = 2**17
 
 
 class Projection(NamedTuple):
@@ -38,10 +38,13 @@ def project(chunk: AnyArray, bands: Mapping[int, Band]) -> Projection:
     # Any value of the slice is near enough to its level for the squares not to cancel.
     level = chunk[tuple(slice(1 if k in bands else None) for k in range(chunk.ndim))].astype(float)
     squares = np.zeros(level.shape)
+    # A cluster's workers return freed memory at once, and would fault in each new slab.
+    buffer = np.empty(min(step, chunk.shape[cut]) * (chunk.size // chunk.shape[cut]))
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, chunk.shape[cut], step):
             part = (slice(None),) * cut + (slice(start, start + step),)
-            slab = reduced = chunk[part].astype(np.float64, order="C")
+            slab = reduced = buffer[: chunk[part].size].reshape(chunk[part].shape)
+            slab[...] = chunk[part]
             for k in inner:
                 reduced = products[k](reduced, k)
             window[part] = reduced
@@ -78,7 +81,7 @@ def reconstruct(window: AnyArray, bands: Mapping[int, Band], dtype: DTypeLike) -
 
 def _slab_axis(shape: tuple[int, ...]) -> int:
     """The first axis that cuts the chunk finely enough, else the longest."""
-    fine = [k for k, n in enumerate(shape) if math.prod(shape) <= 4 * _SLAB * n]
+    fine = [k for k, n in enumerate(shape) if math.prod(shape) <= 2 * _SLAB * n]
     return fine[0] if fine else int(np.argmax(shape))
 
 

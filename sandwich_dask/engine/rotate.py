@@ -26,8 +26,10 @@ class _Stage:
     def __call__(self, box: AnyArray, region: Region) -> Any:
         if self.scales:
             box = box * functools.reduce(np.multiply, (part_of(s, region) for s in self.scales))
+        precision = next(iter(self.matrices.values())).dtype
         with np.errstate(invalid="ignore", over="ignore"):
-            return self.keep(rotated_h(self.matrices, box).astype(self.dtype, copy=False))
+            rotated = rotated_h(self.matrices, box.astype(precision, copy=False))
+            return self.keep(rotated.astype(self.dtype, copy=False))
 
 
 def part_of(array: AnyArray, region: Region) -> AnyArray:
@@ -65,7 +67,7 @@ def rotate(
         stage = _Stage(
             {k: matrices[k] for k in axes},
             scales if axes == stages[0] else (),
-            dtype if last else np.float64,
+            dtype if last else matrices[axes[0]].dtype,
             keeper(layout.spills if last else layout.spills_between),
         )
         cover = cover.recut("rotate", lines, stage, result, stage.dtype)
@@ -78,10 +80,12 @@ def rotate_back(
     factors: Mapping[int, FloatArray],
     layout: Layout,
     dtype: DTypeLike,
+    precision: DTypeLike = np.float64,
 ) -> Any:
     """The coefficients of the core scaled by ``factors``; lazy if the core is a dask array.
 
     Each factor has the core's number of axes, and varies along its own axis and ``per``.
+    The products run in ``precision``, and the result has ``dtype``.
     """
     matrices, scales = dict(rotations), []
     for k, factor in factors.items():
@@ -89,6 +93,7 @@ def rotate_back(
             matrices[k] = rotations[k] * factor.ravel()
         else:
             scales.append(factor)
+    matrices = {k: matrix.astype(precision, copy=False) for k, matrix in matrices.items()}
     if isinstance(core, np.ndarray):
         return _Stage(matrices, scales, dtype, np.asarray)(core, whole(core))
     return rotate(Cover.of(core), matrices, layout, scales=scales, back=True, dtype=dtype)

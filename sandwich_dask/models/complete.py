@@ -12,7 +12,7 @@ from sandwich_dask.engine.rotate import rotate_back
 from sandwich_dask.engine.squares import choose_per_slice
 from sandwich_dask.models.leave_one_out import cross_validate
 from sandwich_dask.models.problem import Problem
-from sandwich_dask.models.state import Solution
+from sandwich_dask.models.state import Grid, Solution
 from sandwich_dask.splines.band import FloatArray
 from sandwich_dask.splines.criterion import Criterion
 from sandwich_dask.splines.energy import Energy, condensers
@@ -73,27 +73,37 @@ def solve_complete(problem: Problem) -> Solution | None:
     if problem.criterion.name == "cv":
         lam, rss, edf, curves = choose(cross_validate(problem, core, lam))
     cells = moments[..., 0].reshape(grid.slices)
-    return Solution(coefficients_of(problem, core, lam), lam, rss, edf, cells, curves)
+    coefficients = coefficients_of(problem, core, lam, _single_will_do(moments))
+    return Solution(coefficients, lam, rss, edf, cells, curves)
 
 
-def coefficients_of(problem: Problem, core: Any, lam: FloatArray | None) -> Any:
-    """Rotate a core back now, shrunk by ``lam`` (*slices, d), or with None as it is."""
+def coefficients_of(
+    problem: Problem, core: Any, lam: FloatArray | None, single: bool = False
+) -> Any:
+    """Rotate a core back now, shrunk by ``lam`` (*slices, d), or with None as it is.
+
+    ``single`` allows the products to run in float32, at twice the speed, if the output is that.
+    """
     grid = problem.grid
     # With almost no smoothing, coefficients can dwarf the data, and float32 would lose it.
-    gain = (
-        math.inf
-        if lam is None
-        else math.prod(
-            float(
-                (
-                    np.linalg.norm(a.spectrum.rotation, axis=0)
-                    * a.spectrum.shrinkage(lam[..., i].min())
-                ).max()
-            )
-            for i, a in enumerate(grid.axes)
-        )
-    )
-    dtype = grid.dtype if gain < 100 else np.float64
+    dtype = grid.dtype if lam is not None and _gain(grid, lam) < 100 else np.dtype(float)
     factors = {} if lam is None else grid.shrinkages(lam)
-    coefficients = rotate_back(core, grid.rotations, factors, problem.layout, dtype)
+    precision = dtype if single and not problem.layout.gathered else np.dtype(float)
+    coefficients = rotate_back(core, grid.rotations, factors, problem.layout, dtype, precision)
     return coefficients if isinstance(coefficients, np.ndarray) else hold(coefficients)[0]
+
+
+def _gain(grid: Grid, lam: FloatArray) -> float:
+    """The most by which the coefficients can magnify the data."""
+    gain = 1.0
+    for i, axis in enumerate(grid.axes):
+        norms = np.linalg.norm(axis.spectrum.rotation, axis=0)
+        gain *= float((norms * axis.spectrum.shrinkage(lam[..., i].min())).max())
+    return gain
+
+
+def _single_will_do(moments: FloatArray) -> bool:
+    """Whether float32's rounding, which follows the level, is small beside the variation."""
+    cells, level, total = np.moveaxis(moments, -1, 0)
+    sd = np.sqrt(np.maximum(total, 0) / cells)
+    return bool(np.all((level <= 10 * sd) & (sd > 1e-20) & (sd < 1e20)))
