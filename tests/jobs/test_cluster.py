@@ -63,7 +63,7 @@ def cluster(tmp_path_factory):
 
 
 def killer(prefix, flag):
-    """Kills the first worker to finish a task with ``prefix`` in its name, and its result with it."""
+    """Kills the first worker to finish a task with ``prefix`` in its name, before it tells."""
 
     class Killer(WorkerPlugin):
         def transition(self, key, start, finish, **_):

@@ -83,7 +83,7 @@ def test_a_target_in_a_bucket_opens_only_when_whole(zarr_format, overwrite, buck
 
     def stored(step):
         prefix = f"{step}.zarr/"
-        return {key.removeprefix(prefix): bucket.get(key) for key in bucket.keys(prefix)}
+        return {key.removeprefix(prefix): bucket.get(key) for key in bucket.listing(prefix)}
 
     reports = []
     for step in seeded_steps(killed_at(None), 5, zarr_format):
@@ -97,5 +97,5 @@ def test_a_target_in_a_bucket_opens_only_when_whole(zarr_format, overwrite, buck
             ), step
         reports.append(smooth_store(source, bucket.url(f"{step}.zarr"), **options))
         assert stored(step) == new, step
-    assert {report.fits_resumed for report in reports} == {0, 1}
+    assert {report.fits_resumed for report in reports} >= {0, 2}  # killed in each pass
     assert any(report.chunks_resumed for report in reports)

@@ -50,7 +50,7 @@ def test_an_overwrite_keeps_the_old_result_through_the_fit(bucket, source, tmp_p
     interrupt(source, bucket.url("out.zarr"), done=1, label="", **options)
     assert files(bucket.download("out.zarr", tmp_path / "first")) == files(old)
     interrupt(source, bucket.url("out.zarr"), **options)
-    assert "out.zarr/zarr.json" not in bucket.keys()
+    assert "out.zarr/zarr.json" not in bucket.listing()
     assert smooth_store(source, bucket.url("out.zarr"), **options).chunks_resumed
     assert set(files(bucket.download("out.zarr", tmp_path / "last"))) == set(files(source))
     assert_smoothed(tmp_path / "last")
@@ -61,7 +61,7 @@ def test_overwrite_spares_other_objects(key, bucket, source):
     bucket.put(key, b"years of work")
     with pytest.raises(InputError, match="never replaced"):
         smooth_store(source, bucket.url("out"), overwrite=True, storage_options=bucket.options)
-    assert bucket.keys() == [key]
+    assert bucket.listing() == [key]
 
 
 def test_a_second_job_on_a_bucket_is_refused(bucket, source, tmp_path, monkeypatch):
@@ -83,7 +83,7 @@ def test_a_second_job_on_a_bucket_is_refused(bucket, source, tmp_path, monkeypat
 def test_a_file_goes_to_a_bucket(bucket, tmp_path):
     source, options = make_dataset(tmp_path / "set.zarr"), {"storage_options": bucket.options}
     smooth_store(source, bucket.url("d/out.nc"), **options, **FIXED)
-    assert bucket.keys() == ["d/.out.nc.sandwich.json", "d/out.nc"]
+    assert bucket.listing() == ["d/.out.nc.sandwich.json", "d/out.nc"]
     result = xr.load_dataset(bucket.download("d", tmp_path) / "out.nc")
     np.testing.assert_allclose(result.a, dense_smooth(volume(), coords={1: result.y.values}))
     assert smooth_store(source, bucket.url("d/out.nc"), **options, **FIXED).status == "unchanged"

@@ -55,7 +55,7 @@ class Bucket:
     def url(self, key):
         return f"s3://{self.name}/{key}"
 
-    def keys(self, prefix=""):
+    def listing(self, prefix=""):
         pages = self.client.get_paginator("list_objects_v2").paginate(
             Bucket=self.name, Prefix=prefix
         )
@@ -73,7 +73,7 @@ class Bucket:
                 self.put(f"{prefix}/{path.relative_to(folder).as_posix()}", path.read_bytes())
 
     def download(self, prefix, folder):
-        for key in self.keys(f"{prefix}/"):
+        for key in self.listing(f"{prefix}/"):
             path = folder / key.removeprefix(f"{prefix}/")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(self.get(key))
@@ -99,7 +99,7 @@ def bucket(no_real_cloud):
 
 @dataclass
 class Site:
-    """Serves ``folder``. ``faults`` maps the end of a path to the statuses that it answers first."""
+    """Serves ``folder``. ``faults`` maps the end of a path to its first answers' statuses."""
 
     folder: Path
     url: str = ""

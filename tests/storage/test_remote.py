@@ -31,13 +31,13 @@ def test_a_store_in_a_bucket_is_what_another_client_sees(bucket, tmp_path):
     zarr.create_array(store, data=VALUES, chunks=(2, 2), shards=(4, 4))
     np.testing.assert_array_equal(zarr.open_array(bucket.download(name, tmp_path))[:], VALUES)
     np.testing.assert_array_equal(zarr.open_array(store, mode="r")[1:3], VALUES[1:3])
-    assert sorted(f"{name}/{entry.key}" for entry in location.scan()) == bucket.keys()
+    assert sorted(f"{name}/{entry.key}" for entry in location.scan()) == bucket.listing()
     assert location.exists()
     assert not location.is_file()
     assert KEY not in f"{store} {store!r}"
     bucket.put(f"{name}-neighbour", b"")
     location.clear()
-    assert bucket.keys() == [f"{name}-neighbour"]
+    assert bucket.listing() == [f"{name}-neighbour"]
 
 
 def test_a_listing_runs_past_its_first_page(bucket):
