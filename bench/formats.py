@@ -1,5 +1,6 @@
 """Peak memory and time of ``sandwich smooth`` from a 2 GB file of each format."""
 
+import contextlib
 import subprocess
 import sys
 import tempfile
@@ -82,7 +83,8 @@ def smooth(source: Path, target: Path) -> tuple[float, int]:
     start, peak = time.perf_counter(), 0
     with psutil.Popen(command) as job:
         while job.poll() is None:
-            peak = max(peak, job.memory_info().rss)
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peak = max(peak, job.memory_info().rss)
             time.sleep(0.01)
     if job.returncode:
         raise subprocess.CalledProcessError(job.returncode, command)

@@ -50,6 +50,15 @@ def test_every_layout_reads_in_parts(tmp_path, add_half, variables, noise, name)
     )
 
 
+@pytest.mark.parametrize("cells", [2**15, 2**16, 2**18])
+def test_tiles_keep_their_order_across_pieces(tmp_path, add_half, noise, monkeypatch, cells):
+    monkeypatch.setattr("sandwich_dask.formats.reading.PIECE_CELLS", cells)
+    tifffile.imwrite(tmp_path / "a.tif", data := noise(2, 300, 700), tile=(64, 64))
+    assert_array_equal(
+        tifffile.imread(add_half(tmp_path / "a.tif", tmp_path / "b.tif")), data + 0.5
+    )
+
+
 def test_imagej_hyperstack(tmp_path, add_half, variables, noise):
     data = noise(2, 3, 2, 8, 9)
     notes = {
