@@ -17,6 +17,8 @@ _DEFAULTS = {
     "memory-cells": 2**26,  # on threads, a larger core waits on disk
 }
 JOIN = 4
+# Past this many tasks the scheduler is the limit, so tasks grow up to 16 times their usual size.
+_MANY_TASKS = 2**14
 
 
 def setting(name: str) -> int:
@@ -46,7 +48,9 @@ class Layout:
     def task_chunks(self) -> Chunks:
         """The input's chunks, grouped. Smoothed axes grow first, since that saves overlap."""
         chunks = list(self.chunks)
-        while math.prod(map(max, chunks)) < setting("task-cells"):
+        while math.prod(map(max, chunks)) < setting("task-cells") * (
+            16 if math.prod(map(len, chunks)) > _MANY_TASKS else 1
+        ):
             divided = [k for k, sizes in enumerate(chunks) if len(sizes) > 1]
             if not divided:
                 break

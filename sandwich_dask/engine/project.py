@@ -29,32 +29,39 @@ def read_core(
     held blocks. The moments have length 1 on all axes but ``per``, and a last axis of cells,
     mean, and sum of squares, each slice taken about its own mean.
     """
-    matrices = {k: rotation.T for k, rotation in rotations.items()}
-    smoothed = tuple(layout.bands)
-    others = tuple(k for k in range(array.ndim) if k not in (*smoothed, *per))
     if isinstance(array, np.ndarray):
         window, moments = kernels.project(array, layout.bands)
         with np.errstate(invalid="ignore", over="ignore"):
-            return rotated_h(matrices, window), _add_slices(moments, others)
+            core = rotated_h({k: rotation.T for k, rotation in rotations.items()}, window)
+        return core, _add_slices(moments, _others(layout, per))
+    lazy, total, milestones = core_graph(array, layout, rotations, per)
+    lazy, total = hold(lazy, total, label="fit", milestones=[milestones])
+    return compute(lazy, total) if layout.gathered else (lazy, *compute(total))
 
-    kernel = functools.partial(_project, layout.bands, keeper(layout.spills_between))
+
+def core_graph(
+    array: Any, layout: Layout, rotations: Mapping[int, FloatArray], per: tuple[int, ...]
+) -> tuple[da.Array, da.Array, da.Array]:
+    """Lazily, the core, the moments, and a few small blocks that mark the read's progress."""
+    smoothed = tuple(layout.bands)
     windows = map_located(
         "project",
-        kernel,
+        functools.partial(_project, layout.bands, keeper(layout.spills_between)),
         as_dask(array, layout.task_chunks),
         grid=layout.task_chunks,
         chunks=tuple(map(sizes_of, layout.windows)),
         dtype=float,
     )
     by_task = _moments(windows, smoothed)
-    total = _reduce(_reduce(by_task, kernels.pool, smoothed), _add_slices, others)
-    core = rotate(merged(windows, layout), matrices, layout)
-    spread = [
-        slice(None, None, -(-n // round(_MILESTONES ** (1 / array.ndim))))
-        for n in windows.numblocks
-    ]
-    core, total = hold(core, total, label="fit", milestones=[by_task.blocks[tuple(spread)]])
-    return compute(core, total) if layout.gathered else (core, *compute(total))
+    total = _reduce(_reduce(by_task, kernels.pool, smoothed), _add_slices, _others(layout, per))
+    matrices = {k: rotation.T for k, rotation in rotations.items()}
+    each = round(_MILESTONES ** (1 / array.ndim))
+    spread = tuple(slice(None, None, -(-n // each)) for n in windows.numblocks)
+    return rotate(merged(windows, layout), matrices, layout), total, by_task.blocks[spread]
+
+
+def _others(layout: Layout, per: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(k for k in range(len(layout.shape)) if k not in (*layout.bands, *per))
 
 
 def merged(windows: da.Array, layout: Layout) -> Cover:

@@ -61,6 +61,11 @@ def test_tiny_chunks_are_grouped(chunks):
     assert not any(np.mod(tasks, chunks))
 
 
+def test_a_terabyte_gets_fewer_and_larger_tasks():
+    stored = zarr.create_array({}, shape=(4096, 8192, 8192), chunks=(128,) * 3, dtype="f4")
+    assert plan(stored).as_dict()["task_chunks"] == [256] * 3
+
+
 def test_huge_chunks_get_a_warning_with_their_memory():
     def refuse(block):
         raise LookupError

@@ -1,0 +1,117 @@
+"""How time and memory grow: with the cells, with a series' length, with workers, and to 1 TB."""
+
+import json
+import os
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+import zarr
+from distributed import Client, LocalCluster
+
+import sandwich_dask as sd
+from bench import harness
+from bench.harness import python, sandwich
+from sandwich_dask.models.grid import plan
+
+# Both passes' graphs, optimised as for a run, with a stand-in for the computed core.
+GRAPHS = """
+import sys, dask, dask.array as da, zarr
+from sandwich_dask.engine.project import core_graph
+from sandwich_dask.engine.reconstruct import reconstruct
+from sandwich_dask.models.problem import Options, pose
+problem = pose(zarr.open_array(sys.argv[1], mode="r"), None, Options())
+layout, grid = problem.layout, problem.grid
+core, moments, _ = core_graph(problem.array, layout, grid.rotations, ())
+coefficients = da.zeros(layout.core_shape, chunks=layout.block_shape, dtype="f4")
+for array in [core.sum() + moments.sum(), reconstruct(coefficients, grid.bands, layout.task_chunks, "f4")]:
+    if sys.argv[2] == "optimise":
+        assert dict(dask.optimize(array)[0].__dask_graph__())
+"""
+
+
+def grow(folder: Path, label: str, shapes: list, chunks: tuple, flags: list, rounds: int) -> list:
+    rows, first = [], None
+    for shape in shapes:
+        source = harness.write_volume(folder / "noisy.zarr", shape, chunks)
+        job = {"job": lambda target, source=source: sandwich(source, target, *flags)}
+        cost = harness.race(job, folder, rounds)["job"]
+        assert harness.noise_left(folder / "0.zarr") < 0.3
+        report = folder / "plan.json"
+        harness.measure(
+            sandwich(source, folder / "none.zarr", *flags, "--dry-run", "--report", report)
+        )
+        (projected,) = (p["peak_memory"] for p in json.loads(report.read_text())["plans"].values())
+        shutil.rmtree(source)
+        first = first or cost
+        times = [f"{cost.seconds:.1f}", f"{cost.seconds / first.seconds:.2f}"]
+        peaks = [
+            f"{cost.peak / 1e6:.0f}",
+            f"{cost.peak / first.peak:.2f}",
+            f"{projected / 1e6:.0f}",
+        ]
+        rows.append([label, "x".join(map(str, shape)), *times, *peaks])
+    return rows
+
+
+def growth(folder: Path, quick: bool) -> None:
+    small, large = (
+        ((40, 60, 60), (86, 130, 130)) if quick else ((512, 768, 768), (1103, 1655, 1655))
+    )
+    knots = ",".join(map(str, plan(zarr.create_array({}, shape=small, dtype="f4")).knots))
+    rounds = 1 if quick else 3
+    rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], rounds)
+    frame = (24, 32, 32) if quick else (64, 128, 128)
+    shapes = [(length, *frame) for length in ((2, 20) if quick else (40, 400))]
+    in_space = [word for k in (1, 2, 3) for word in ("--dim", f"dim_{k}")]
+    rows += grow(folder, "series", shapes, (1, *frame), in_space, rounds)
+    harness.table(["input", "shape", "seconds", "ratio", "peak MB", "ratio", "projected MB"], rows)
+
+
+def workers(folder: Path, quick: bool) -> None:
+    """The job alone, on clusters that are already up, with each worker's threads on one core."""
+    shape = (64, 96, 96) if quick else (1024, 768, 768)
+    source = harness.write_volume(folder / "workers.zarr", shape, (128,) * 3)
+    cores, seconds = sorted(os.sched_getaffinity(0)), {}
+    for count in (1, 2):
+        cluster = LocalCluster(
+            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+        with cluster, Client(cluster) as client:
+            for core, pid in zip(cores, client.run(os.getpid).values(), strict=False):
+                for thread in psutil.Process(pid).threads():
+                    os.sched_setaffinity(thread.id, {core})
+            runs = []
+            for _ in range(1 if quick else 4):
+                shutil.rmtree(folder / "out.zarr", ignore_errors=True)
+                start = time.perf_counter()
+                sd.smooth_store(source, folder / "out.zarr")
+                runs.append(time.perf_counter() - start)
+            seconds[count] = statistics.median(runs[-3:])
+        assert harness.noise_left(folder / "out.zarr") < 0.3
+    rows = [[n, f"{s:.1f}", f"{seconds[1] / s:.2f}"] for n, s in seconds.items()]
+    harness.table(["workers", "seconds", "times as fast"], rows)
+
+
+def terabyte(folder: Path, quick: bool) -> None:
+    shape = (1024,) * 3 if quick else (4096, 8192, 8192)
+    zarr.create_array(source := folder / "empty.zarr", shape=shape, chunks=(128,) * 3, dtype="f4")
+    steps = {
+        "--dry-run": sandwich(source, folder / "none.zarr", "--dry-run"),
+        "plan, and build both graphs": python(GRAPHS, source, "build"),
+        "the same, and dask's optimisation": python(GRAPHS, source, "optimise"),
+    }
+    costs = {name: harness.measure(command) for name, command in steps.items()}
+    rows = [[name, f"{c.seconds:.1f}", f"{c.peak / 1e6:.0f}"] for name, c in costs.items()]
+    harness.table([f"{'x'.join(map(str, shape))}, metadata only", "seconds", "peak MB"], rows)
+
+
+def run(quick: bool) -> None:
+    for part in (growth, workers, terabyte):
+        if part is not workers or sys.platform == "linux":
+            with tempfile.TemporaryDirectory() as folder:
+                part(Path(folder), quick)
