@@ -64,12 +64,10 @@ class Report:
 class Recorder:
     """Builds the report as a job goes, so that a failure can report how far it came."""
 
-    def __init__(self, source: object, target: object) -> None:
+    def __init__(self) -> None:
         self._began = time.perf_counter()
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        self.report = Report(
-            status="failed", source=redact(str(source)), target=redact(str(target)), started=started
-        )
+        self.report = Report(status="failed", source="", target="", started=started)
 
     def set(self, **values: Any) -> None:
         self.report = replace(self.report, **values)

@@ -72,6 +72,7 @@ def smooth_store(
         The variables to smooth; by default all that can be. The others are copied.
     dim, axis
         The dimensions to smooth along, by name or by position; by default as suits the format.
+        For a NIfTI scan, ``dim="t"`` adds time to space; ``axis=3`` is time alone.
     mask, weights
         A path or URL of an array on the source's grid, or an array.
     dtype
@@ -107,14 +108,15 @@ def smooth_store(
         For a failure of storage or of the cluster, which a retry may mend.
     """
     given = dict(locals())
-    recorder = Recorder(source, target)
+    recorder = Recorder()
     report_file = None
     try:
-        inputs = _locate(given, "source", *(name for name in _GRIDS if _is_path(given[name])))
-        outputs = _locate(given, "target", *(name for name in _EXTRAS if given[name] is not None))
-        if report is not None:
+        inputs, outputs, mistakes = _locate(given)
+        if "report" in outputs:
             _require_room_for_report(inputs, outputs)
             report_file = outputs["report"]
+        if mistakes:
+            raise InputError(mistakes[0])
         settings = {name: inputs.get(name, given[name]) for name in _SETTINGS}
         recorder.set(source=str(inputs["source"]), target=str(outputs["target"]))
         recorder.set(settings=printable(settings | {name: given[name] for name in _RUN_SETTINGS}))
@@ -137,21 +139,24 @@ def smooth_store(
     return outcome
 
 
-def _is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def _locate(given: Mapping[str, Any], *names: str) -> dict[str, Location]:
+def _locate(
+    given: Mapping[str, Any],
+) -> tuple[dict[str, Location], dict[str, Location], list[str]]:
+    """The inputs, the outputs, and what is wrong with any address, for the report to tell."""
     options = given["storage_options"]
     if not isinstance(options, Mapping | None):
         raise InputError("storage_options is not a mapping. Give names with their values.")
-    locations = {}
-    for name in names:
+    read = ["source", *(name for name in _GRIDS if isinstance(given[name], str | os.PathLike))]
+    written = ["target", *(name for name in _EXTRAS if given[name] is not None)]
+    inputs: dict[str, Location] = {}
+    outputs: dict[str, Location] = {}
+    mistakes = []
+    for name in (*read, *written):
         try:
-            locations[name] = Location.parse(given[name], options)
+            (inputs if name in read else outputs)[name] = Location.parse(given[name], options)
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-    return locations
+            mistakes.append(f"{name}: {error}")
+    return inputs, outputs, mistakes
 
 
 def _require_room_for_report(

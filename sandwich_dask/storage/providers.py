@@ -118,8 +118,8 @@ def _aws_chain(options: dict[str, Any]) -> dict[str, Any]:
 @functools.lru_cache(maxsize=8)
 def _aws_session(profile: str | None, environment: object) -> tuple[Any, str | None]:
     """``environment`` only keys the cache: botocore reads it for itself."""
-    from botocore.exceptions import BotoCoreError
-    from botocore.session import Session
+    from botocore.exceptions import BotoCoreError  # type: ignore[import-untyped]
+    from botocore.session import Session  # type: ignore[import-untyped]
 
     try:
         session = Session(profile=profile)

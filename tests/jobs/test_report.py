@@ -36,11 +36,13 @@ def test_the_file_holds_the_returned_report(source, target, tmp_path):
     assert set(stored["seconds"]) == {"fit", "write", "total"}
 
 
-def test_a_mistake_is_reported(target, tmp_path):
+@pytest.mark.parametrize("address", ["absent.zarr", "s3://me:hush/hush@box/x"])
+def test_a_mistake_is_reported(address, target, tmp_path):
     with pytest.raises(InputError) as caught:
-        smooth_store(tmp_path / "absent", target, report=tmp_path / "report.json")
+        smooth_store(address, target, report=tmp_path / "report.json")
     stored = strict_json(tmp_path / "report.json")
     assert stored["status"] == "failed"
+    assert "hush" not in str(stored)
     assert stored["error"] == {"type": "InputError", "message": str(caught.value), "retry": False}
 
 

@@ -117,3 +117,31 @@ def test_clipped_cells_are_counted_once(resumed, tmp_path, target):
     assert report.clipped == {"": np.count_nonzero(exact != exact.clip(0, 255))}
     assert bool(report.chunks_resumed) == resumed
     assert smooth_store(source, target, dtype="u1", **FIXED).clipped == report.clipped
+
+
+def test_a_mask_may_be_a_path_an_array_or_labelled(source, target, tmp_path):
+    used = np.random.default_rng(1).random(SHAPE[1:]) > 0.2
+    stored = make_source(tmp_path / "mask.zarr", used.astype("u1") * 255, chunks=(8, 8))
+    interrupt(source, target, mask=stored, **FIXED)
+    assert smooth_store(source, target, mask=stored, **FIXED).chunks_resumed
+    np.testing.assert_array_equal(np.isnan(read(target)), np.broadcast_to(~used, SHAPE))
+    for name, mask in {
+        "array": used,
+        "labelled": xr.DataArray(used.T, dims=["dim_2", "dim_1"]),
+    }.items():
+        smooth_store(source, tmp_path / name, mask=mask, **FIXED)
+        np.testing.assert_allclose(read(tmp_path / name), read(target), atol=1e-6)
+    make_source(stored, np.ones(SHAPE[1:], "u1"), chunks=(8, 8))
+    with pytest.raises(InputError, match="another source"):
+        smooth_store(source, target, mask=stored, **FIXED)
+
+
+def test_data_with_holes_reaches_an_integer_only_when_filled(tmp_path, target):
+    values = np.full(SHAPE, 7.0)
+    values[3, 4, 5] = np.nan
+    source = make_source(tmp_path / "holed.zarr", values)
+    with pytest.raises(InputError, match="fill=True"):
+        smooth_store(source, target, dtype="uint16", **FIXED)
+    assert not target.exists()
+    smooth_store(source, target, dtype="uint16", fill=True, **FIXED)
+    assert (read(target) == 7).all()
