@@ -129,8 +129,6 @@ def _draw_slice(
 def _draw_criterion(
     row: Any, grid: Grid, solution: Solution, criterion: Criterion, correlations: dict[int, float]
 ) -> None:
-    from matplotlib.ticker import FuncFormatter, NullFormatter
-
     middle = tuple(n // 2 for n in grid.slices)
     axes = row.subplots(1, len(grid.axes), squeeze=False)[0]
     axes[0].set_ylabel("AICc" if criterion.name == "aicc" else "log GCV")
@@ -138,17 +136,15 @@ def _draw_criterion(
         lam, (lams, scores) = solution.lam[middle][i], solution.profiles[middle][i]
         title = f"{_name(grid, k)}: lam {lam:.3g}"
         if np.isfinite(correlations.get(k, np.nan)):
-            title += f"\nlag-one correlation of residuals {correlations[k]:+.2f}"
-        ax.set(title=title, xlabel="lam")
+            title += f"\nresiduals' lag-one corr. {correlations[k]:+.2f}"
+        ax.set(title=title, xlabel="log10 lam")
         known = np.isfinite(scores)
         if known.sum() < 2 or np.ptp(lams[known]) == 0:
             ax.set(xticks=[], yticks=[])
             continue
-        ax.semilogx(lams[known], scores[known])
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.plot(np.log10(lams[known]), scores[known])
         if lam > 0:
-            ax.axvline(lam, color="C3", linestyle="--")
+            ax.axvline(np.log10(lam), color="C3", linestyle="--")
 
 
 def _limits(values: FloatArray) -> tuple[float, float]:
