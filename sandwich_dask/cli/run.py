@@ -5,7 +5,7 @@ from typing import Any
 
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.options import JOB_KEYS
-from sandwich_dask.cli.run_report import RunReport
+from sandwich_dask.cli.run_report import RunReport, locate
 from sandwich_dask.cli.smooth import run_job
 from sandwich_dask.cli.status import ExitStatus, overall
 from sandwich_dask.errors import InputError
@@ -36,7 +36,7 @@ def run(
     failed: dict[int, ExitStatus] = {}
     try:
         for number, job in enumerate(jobs, 1):
-            console.note(f"job {number} of {len(jobs)}: {job['source']}")
+            console.note(f"job {number} of {len(jobs)}: {locate(job).get('source', '?')}")
             try:
                 with record.noting_failure(job):
                     record.add(run_job(console, **job))

@@ -30,7 +30,9 @@ class RunReport:
         self._reports: list[Report] = []
         self._location = None if path is None else Location.parse(path, storage_options)
         if self._location:
-            used = {"job file": Location.parse(job_file), **_locations(jobs)}
+            used = {"job file": Location.parse(job_file)}
+            for number, job in enumerate(jobs, 1):
+                used |= {f"{key} of job {number},": place for key, place in locate(job).items()}
             require_apart(used, {"report": self._location})
 
     def add(self, report: Report) -> None:
@@ -39,12 +41,14 @@ class RunReport:
     @contextmanager
     def noting_failure(self, job: Mapping[str, Any]) -> Iterator[None]:
         """Add a report of ``job`` if the block raises, since the job then returns none."""
-        recorder = Recorder(job["source"], job["target"])
+        recorder = Recorder()
         try:
             yield
         except BaseException as error:
-            unsaid = ("source", "target", "storage_options")
-            recorder.set(settings=printable({k: v for k, v in job.items() if k not in unsaid}))
+            settings = {k: v for k, v in job.items() if k not in (*PATH_KEYS, "storage_options")}
+            paths = {key: str(place) for key, place in locate(job).items()}
+            recorder.set(source=paths.pop("source", ""), target=paths.pop("target", ""))
+            recorder.set(settings=printable(settings | paths))
             self.add(recorder.fail(error, job.get("storage_options")))
             raise
 
@@ -66,12 +70,10 @@ class RunReport:
             self._location.write_bytes(f"{json.dumps(content, indent=2)}\n".encode())
 
 
-def _locations(jobs: Sequence[Mapping[str, Any]]) -> dict[str, Location]:
+def locate(job: Mapping[str, Any]) -> dict[str, Location]:
+    """The job's paths, safe to print. A malformed one is left out: the job will tell of it."""
     locations = {}
-    for number, job in enumerate(jobs, 1):
-        for key in filter(job.__contains__, PATH_KEYS):
-            # A job with a bad address fails by itself, and must not stop the rest.
-            with suppress(InputError):
-                location = Location.parse(job[key], job.get("storage_options"))
-                locations[f"{key} of job {number},"] = location
+    for key in filter(job.__contains__, PATH_KEYS):
+        with suppress(InputError):
+            locations[key] = Location.parse(job[key], job.get("storage_options"))
     return locations

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from textwrap import indent
 
-from sandwich_dask.jobs.cluster import Resources
 from sandwich_dask.jobs.report import Report
 from sandwich_dask.models.display import as_text
 
@@ -14,11 +13,10 @@ def describe(report: Report) -> str:
 
 def _planned(report: Report) -> Iterator[str]:
     yield f"Would smooth {report.source} into {report.target}"
-    resources = Resources.parse(report.settings["workers"], report.settings["scheduler"], None)
     for name, plan in report.plans.items():
         if name:
             yield f"{name}:"
-        yield indent(plan.describe(resources.threads, resources.is_cluster), "  ")
+        yield indent(plan.describe(report.threads, report.cluster), "  ")
 
 
 def _finished(report: Report) -> Iterator[str]:

@@ -37,6 +37,14 @@ def test_a_failed_job_does_not_stop_the_rest(sandwich, volume):
     assert [job["status"] for job in report()["jobs"]] == ["written", "unchanged"]
 
 
+def test_a_malformed_address_fails_its_own_job_and_shows_no_secret(sandwich, volume):
+    write_jobs("s3://key:hun/ter2@bucket/in.zarr", "in.zarr")
+    status, _, err = sandwich("run", "job.toml", "--report", "run.json", "--dry-run")
+
+    assert (status, [job["status"] for job in report()["jobs"]]) == (2, ["failed", "planned"])
+    assert "ter2" not in err + Path("run.json").read_text()
+
+
 def test_a_backfill_from_another_folder(sandwich, volume, tmp_path, monkeypatch):
     Path("job.toml").write_text('source = "${NAME}.zarr"\ntarget = "{date:%Y/%m/%d}.zarr"')
     monkeypatch.setenv("NAME", "in")
