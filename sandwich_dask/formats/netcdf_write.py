@@ -47,7 +47,7 @@ def write_netcdf(tree: Tree, path: Path, compute: Compute) -> None:
             piece = slab_shape(node.data.shape, node.chunks)
             blocks: Any = ((part, node.data[part]) for part in regions(node.data.shape, piece))
             if isinstance(node.data, da.Array):
-                blocks = computed(node.data, node.data.chunksize, compute)
+                blocks = computed(node.data, compute)
             for region, block in blocks:
                 with _writing(path):
                     variables[name][region or ...] = _storable(block, node)

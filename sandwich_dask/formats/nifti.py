@@ -96,7 +96,7 @@ class NiftiSource(SingleSource):
                 file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
             header.write_to(file)
             file.write(bytes(header.get_data_offset() - file.tell()))
-            for _, block in computed(output.data.T, (1,) * output.data.ndim, compute):
+            for _, block in computed(output.data.T, compute, (1,) * output.data.ndim):
                 file.write(np.ascontiguousarray(block, header.get_data_dtype()).data)
 
 

@@ -121,11 +121,13 @@ def regions(shape: Sequence[int], piece: Sequence[int]) -> list[Region]:
 
 
 def computed(
-    data: da.Array, unit: Sequence[int], compute: Compute
+    data: da.Array, compute: Compute, unit: Sequence[int] | None = None
 ) -> Iterator[tuple[Region, NDArray[Any]]]:
-    """``data`` in slabs of whole ``unit``s, in C order, each computed when it is asked for."""
+    """``data`` in slabs of whole ``unit``s, or of whole blocks, each computed when asked for."""
+    block = [int(size) for size in data.chunksize]
+    unit = unit or block
     piece = list(slab_shape(data.shape, unit, 4 * PIECE_CELLS))  # enough for several threads
-    for axis, step in enumerate(map(math.lcm, unit, data.chunksize)):
+    for axis, step in enumerate(map(math.lcm, unit, block)):
         if step <= piece[axis] < data.shape[axis]:
             piece[axis] -= piece[axis] % step  # a block that two slabs share is computed twice
     parts = regions(data.shape, piece)

@@ -134,13 +134,13 @@ def write_tiff(style: TiffStyle, output: Output, path: Path, compute: Compute) -
 
 def _pages(data: da.Array, page_shape: tuple[int, ...], compute: Compute) -> Iterator[NDArray[Any]]:
     unit = (1,) * (data.ndim - len(page_shape)) + page_shape
-    for _, block in computed(data, unit, compute):
+    for _, block in computed(data, compute, unit):
         yield from block.reshape(-1, *page_shape)
 
 
 def _tiles(data: da.Array, y: int, compute: Compute) -> Iterator[NDArray[Any]]:
     unit = (*(1,) * y, _TILE, _TILE, *data.shape[y + 2 :])
-    for _, block in computed(data, unit, compute):
+    for _, block in computed(data, compute, unit):
         for plane in block.reshape(-1, *block.shape[y:]):
             for top in range(0, plane.shape[0], _TILE):
                 for left in range(0, plane.shape[1], _TILE):

@@ -47,7 +47,7 @@ def write_zipped(write: Callable[[Store, StoreBlocks], None], path: Path, comput
     """
 
     def store_blocks(data: da.Array, target: Any) -> None:
-        for region, block in computed(data, data.chunksize, compute):
+        for region, block in computed(data, compute):
             target[region] = block
 
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
