@@ -2,10 +2,13 @@
 
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask.config
@@ -89,16 +92,26 @@ def running_on(resources: Resources) -> Iterator[Any]:
 def _start(resources: Resources, stack: ExitStack) -> Any:
     from distributed import Client, LocalCluster
 
-    cluster = LocalCluster(
-        n_workers=resources.workers,
-        threads_per_worker=1,
-        memory_limit=resources.memory_limit or "auto",
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
-    stack.enter_context(cluster)
+    def start() -> Any:
+        if os.name == "posix":
+            # Workers inherit this mask, or Ctrl-C would have each print a traceback. The
+            # tracker clears the mask when it starts, so it goes first.
+            resource_tracker.ensure_running()
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        cluster = LocalCluster(
+            n_workers=resources.workers,
+            threads_per_worker=1,
+            memory_limit=resources.memory_limit or "auto",
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+        return stack.enter_context(cluster)
+
+    # In a thread, so that a signal cannot leave a cluster half started, which will not close.
+    with ThreadPoolExecutor(1) as pool:
+        cluster = pool.submit(start).result()
     return stack.enter_context(Client(cluster))
 
 
@@ -128,8 +141,6 @@ def _join(address: str, stack: ExitStack) -> Any:
 
 
 def _is_cluster_failure(error: Exception) -> bool:
-    from concurrent.futures import CancelledError
-
     distributed = sys.modules["distributed"]
     if isinstance(error, SandwichError):
         return False
