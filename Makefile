@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-install lint bench bench-quick
+.PHONY: demo test test-install test-versions lint bench bench-quick
 
 demo: $(VENV)/.installed
 	$(BIN)/sandwich demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-dev
 
 test-install: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -m install
+
+test-versions: $(VENV)/.installed-dev
+	VENV=$(VENV) .ci/versions
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
