@@ -20,21 +20,32 @@ if TYPE_CHECKING:
     from sandwich_dask.jobs.report import Report
     from sandwich_dask.jobs.store import smooth_store
     from sandwich_dask.labelled.loading import load_fit
+    from sandwich_dask.models.covariance import CovarianceFit, fit_covariance
     from sandwich_dask.models.fit import Fit
     from sandwich_dask.models.grid import fit, smooth
+    from sandwich_dask.models.kernel import KernelFit, kernel_fit, kernel_smooth
+    from sandwich_dask.models.point_fit import PointFit
+    from sandwich_dask.models.points import fit_points
 
 __all__ = [
     "ConvergenceWarning",
+    "CovarianceFit",
     "Fit",
     "InputError",
+    "KernelFit",
     "KnotsWarning",
     "MemoryWarning",
+    "PointFit",
     "Report",
     "SandwichError",
     "SandwichWarning",
     "TransientError",
     "UndersmoothingWarning",
     "fit",
+    "fit_covariance",
+    "fit_points",
+    "kernel_fit",
+    "kernel_smooth",
     "load_fit",
     "smooth",
     "smooth_store",
@@ -42,9 +53,16 @@ __all__ = [
 
 # Imported on first use, so that `sandwich --help` and a cluster's workers start quickly.
 _HOMES = {
+    "CovarianceFit": "models.covariance",
     "Fit": "models.fit",
+    "KernelFit": "models.kernel",
+    "PointFit": "models.point_fit",
     "Report": "jobs.report",
     "fit": "models.grid",
+    "fit_covariance": "models.covariance",
+    "fit_points": "models.points",
+    "kernel_fit": "models.kernel",
+    "kernel_smooth": "models.kernel",
     "load_fit": "labelled.loading",
     "smooth": "models.grid",
     "smooth_store": "jobs.store",

@@ -38,10 +38,7 @@ class LabelledFit(Fit):
         return self._like.on(values)
 
     def _as_error(self, values: Any) -> Any:
-        attrs = _derived(self._like, "standard error")
-        if "standard_name" in self._like.attrs:
-            attrs["standard_name"] = f"{self._like.attrs['standard_name']} standard_error"
-        return replace(self._like, attrs=attrs).on(values)
+        return error_labels(self._like).on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         times = [scale.is_time for scale in self._grid.scales]
@@ -60,6 +57,14 @@ class LabelledFit(Fit):
 
     def _labels(self) -> tuple[Any, ...]:
         return (self._like.write,)
+
+
+def error_labels(like: Labels) -> Labels:
+    """``like``, with attributes that say that this is a standard error."""
+    attrs = _derived(like, "standard error")
+    if "standard_name" in like.attrs:
+        attrs["standard_name"] = f"{like.attrs['standard_name']} standard_error"
+    return replace(like, attrs=attrs)
 
 
 def derivative_labels(

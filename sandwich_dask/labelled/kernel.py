@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
-from sandwich_dask.labelled.fit import LabelledFit, derivative_labels
+from sandwich_dask.labelled.fit import derivative_labels, error_labels
 from sandwich_dask.labelled.labels import Labels
 from sandwich_dask.models.kernel import KernelFit
 
@@ -26,8 +26,7 @@ class LabelledKernelFit(KernelFit):
         return self._like.on(values)
 
     def _as_error(self, values: Any) -> Any:
-        # A spline's errors are labelled from ``_like`` alone, and these must read the same.
-        return LabelledFit._as_error(cast(LabelledFit, self), values)
+        return error_labels(self._like).on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         times = [scale.is_time for scale in self._problem.scales.values()]
