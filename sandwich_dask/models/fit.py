@@ -74,7 +74,10 @@ class Fit:
         return self._as_fitted(surface.evaluate(self._grid, self._solution, chunks=chunks))
 
     def standard_error(self, *, chunks: Any = None) -> Any:
-        """Wahba's Bayesian standard error of ``fitted()``, ``sigma * sqrt(diag S)``."""
+        """Wahba's Bayesian standard error of ``fitted()``, ``sigma * sqrt(diag S)``.
+
+        It is refused for a fit with missing cells, weights or ``robust``.
+        """
         return self._as_error(
             surface.standard_error(self._grid, self._solution, self._sigma(), chunks)
         )
@@ -149,7 +152,9 @@ class Fit:
     def _widths(self) -> list[FloatArray]:
         lams = np.moveaxis(self._solution.lam, -1, 0)
         return [
-            np.reshape([width.fwhm(axis, value) for value in np.ravel(lam)], np.shape(lam))
+            np.reshape(
+                [v if np.isnan(v) else width.fwhm(axis, v) for v in np.ravel(lam)], np.shape(lam)
+            )
             for axis, lam in zip(self._grid.axes, lams, strict=True)
         ]
 

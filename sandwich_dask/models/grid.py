@@ -4,13 +4,13 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from sandwich_dask.engine.plan import Plan
-from sandwich_dask.errors import InputError
 from sandwich_dask.models.advice import advise
 from sandwich_dask.models.arguments import AxisSpec, PerAxis
 from sandwich_dask.models.complete import solve_complete
 from sandwich_dask.models.fit import Fit
-from sandwich_dask.models.problem import Options, Problem, pose
+from sandwich_dask.models.problem import Options, Problem, pose, require_weighted_criterion
 from sandwich_dask.models.state import Solution
+from sandwich_dask.models.weighted import solve_weighted
 
 
 def fit(
@@ -127,11 +127,10 @@ def solve(problem: Problem, stacklevel: int = 5) -> Solution:
     _ = problem.fixed_lam
     if problem.grid.chunks is not None:
         problem.plan.warn_of_huge_chunks()
-    options = problem.options
-    plain = options.mask is None and options.weights is None and not options.robust
-    solution = solve_complete(problem) if plain else None
+    solution = None if problem.weighted else solve_complete(problem)
     if solution is None:
-        raise InputError("The array has NaN or infinite cells, or a mask. Fill them first.")
+        require_weighted_criterion(problem.criterion, "the missing cells that the array has")
+        solution = solve_weighted(problem, stacklevel)
     advise(problem, solution, stacklevel)
     return solution
 

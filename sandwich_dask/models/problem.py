@@ -2,15 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
+import dask
 import numpy as np
 
 from sandwich_dask.engine.chunked import chunks_of
 from sandwich_dask.engine.layout import Layout
+from sandwich_dask.engine.observed import as_flags, require_not_negative
 from sandwich_dask.engine.plan import Plan
 from sandwich_dask.errors import InputError
 from sandwich_dask.models import knots as knot_rules
@@ -31,6 +33,7 @@ from sandwich_dask.splines.criterion import Criterion
 
 MOST_SLICES = 10_000
 MOST_AXES = 8
+_SMALL_CELLS = 2**20
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,25 @@ class Problem:
     smoothness: tuple[Smoothness, ...]
     criterion: Criterion
     options: Options
+    mask: Any = None  # like ``weights``, checked to broadcast against the array
+    weights: Any = None
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the options call for the weighted solver. Cells that are not finite do too."""
+        return self.mask is not None or self.weights is not None or bool(self.options.robust)
+
+    @property
+    def small(self) -> bool:
+        """Whether a weighted fit is done in memory."""
+        limit = int(dask.config.get("sandwich.small-cells", _SMALL_CELLS))
+        return math.prod(self.grid.shape) <= limit
+
+    @property
+    def most_steps(self) -> int:
+        """Of the weighted solver."""
+        default = min(max(2**26 // math.prod(self.grid.shape), 200), 2000)
+        return int(dask.config.get("sandwich.solver-steps", default))
 
     @cached_property
     def layout(self) -> Layout:
@@ -127,9 +149,43 @@ def pose(array: Any, axis: AxisSpec, options: Options) -> Problem:
     )
     axes = _axes(dimensions, options, samples, scales, smoothness)
     grid = Grid(dimensions, axes, tuple(scales), per, chunks_of(array), output_dtype(array.dtype))
-    return Problem(
-        array, grid, smoothness, parse_criterion(options.criterion, options.inflation), options
-    )
+    criterion = parse_criterion(options.criterion, options.inflation)
+    mask = _per_cell(options.mask, "mask", grid.shape, as_flags)
+    weights = _per_cell(options.weights, "weights", grid.shape, require_not_negative)
+    problem = Problem(array, grid, smoothness, criterion, options, mask, weights)
+    if problem.weighted:
+        require_weighted_criterion(criterion, "mask, weights or robust")
+    return problem
+
+
+def require_weighted_criterion(criterion: Criterion, cause: str) -> None:
+    if criterion.name == "cv":
+        raise InputError(
+            f"criterion 'cv' needs complete data of equal weight, and does not go with {cause}. "
+            "Use 'gcv' or 'aicc'."
+        )
+
+
+def _per_cell(value: Any, option: str, shape: tuple[int, ...], check: Callable[[Any], Any]) -> Any:
+    """A mask or weights. Values in memory are checked now, and lazy ones as they are read."""
+    if value is None:
+        return None
+    if (np.isscalar(value) and not isinstance(value, str)) or getattr(value, "shape", None) == ():
+        value = np.reshape(np.asarray(value), 1)
+    value = as_array(value, option)
+    own = tuple(value.shape)
+    if not _broadcasts(own, shape):
+        way = "Give one value for each cell, or a length of 1 along axes where it does not vary."
+        if own == shape[: len(own)]:
+            padding = ", None" * (len(shape) - len(own))
+            way = f"Axes are matched from the last: give {option}[...{padding}]."
+        raise InputError(f"{option} has shape {own}, but the array has shape {shape}. {way}")
+    return check(value) if isinstance(value, np.ndarray) else value
+
+
+def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    pairs = zip(own[::-1], shape[::-1], strict=False)
+    return len(own) <= len(shape) and all(n in (1, full) for n, full in pairs)
 
 
 def parse_criterion(name: Any, inflation: Any) -> Criterion:

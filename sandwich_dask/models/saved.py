@@ -62,6 +62,9 @@ def save(
     for name, values in small.items():
         _write(group, name, np.asarray(values))
     _write(group, "coefficients", solution.coefficients)
+    if solution.holes is not None:
+        # Any byte can occur, so a wider type leaves a value to mark a chunk that is lost.
+        _write(group, "holes", solution.holes.astype(np.uint16))
     if saved.write_labels:
         saved.write_labels(location.child(f"{folder}/labels").zarr_store(read_only=False))
     names = grid.dimensions.names
@@ -77,6 +80,8 @@ def save(
         "axes": [{name: getattr(axis, name) for name in _AXIS_SETTINGS} for axis in grid.axes],
         "scales": [dataclasses.asdict(scale) for scale in grid.scales],
         "criterion": dataclasses.asdict(saved.criterion),
+        "holes": solution.holes is not None,
+        "weighted": solution.weighted,
         "labelled": saved.write_labels is not None,
     }
     root = {"zarr_format": 3, "node_type": "group", "attributes": {_KEY: settings}}
@@ -145,7 +150,13 @@ def _restore(location: Location, settings: Mapping[str, Any]) -> tuple[Saved, An
         np.dtype(settings["dtype"]),
     )
     statistics = {name: read(name) for name in _STATISTICS}
-    solution = Solution(read("coefficients", lazily=chunks is not None), **statistics)
+    lazily = chunks is not None
+    solution = Solution(
+        read("coefficients", lazily),
+        **statistics,
+        holes=read("holes", lazily).astype(np.uint8) if settings.get("holes") else None,
+        weighted=settings.get("weighted", False),
+    )
     labels = folder.child("labels").zarr_store() if settings["labelled"] else None
     return Saved(grid, solution, Criterion(**settings["criterion"])), labels
 
@@ -172,7 +183,7 @@ def _write(group: zarr.Group, name: str, values: Any) -> None:
         shape=values.shape,
         dtype=values.dtype,
         chunks=tuple(sizes[0] for sizes in chunks),
-        compressors=None,
+        compressors=None if values.dtype.kind == "f" else "auto",
         fill_value=_fill_value(values.dtype),
         config={"write_empty_chunks": True},
     )

@@ -69,3 +69,5 @@ class Solution:
     edf: FloatArray
     cells: FloatArray  # those that were used
     profiles: FloatArray  # (*slices, d, 2, points): lam, and the log criterion there
+    holes: Any = None  # where output is NaN, packed as in ``engine.holes``
+    weighted: bool = False  # the fit had holes or weights, so its smoother is not separable

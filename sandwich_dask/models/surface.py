@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from sandwich_dask.engine import holes
 from sandwich_dask.engine.chunked import map_located, normalised
 from sandwich_dask.engine.layout import Layout
 from sandwich_dask.engine.reconstruct import reconstruct
@@ -56,7 +57,10 @@ def evaluate(
     orders: Sequence[int] | None = None,
     chunks: Any = None,
 ) -> Any:
-    """The surface, or a derivative, on the outer product of ``samples``; lazy if the input was."""
+    """The surface, or a derivative, on the outer product of ``samples``; lazy if the input was.
+
+    On the input's own grid, with no ``samples``, it is NaN at the holes.
+    """
     bands = grid.bands
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
         x, order = samples[i] if samples else axis.x, orders[i] if orders else 0
@@ -67,7 +71,10 @@ def evaluate(
         chunks = normalised(chunks, shape, grid.dtype)
     elif grid.chunks is not None:
         chunks = grid.chunks if samples is None else _resampled_chunks(grid, samples, shape)
-    return reconstruct(solution.coefficients, bands, chunks, grid.dtype)
+    values = reconstruct(solution.coefficients, bands, chunks, grid.dtype)
+    if samples is not None or solution.holes is None:
+        return values
+    return holes.blank(values, solution.holes)
 
 
 def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
@@ -79,11 +86,24 @@ def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
     bands = {
         k: a.basis.evaluate(x) for k, a, x in zip(grid.positions, grid.axes, samples, strict=True)
     }
-    return reconstruct(coefficients[carried], bands, None, grid.dtype)
+    values = reconstruct(coefficients[carried], bands, None, grid.dtype)
+    if solution.holes is None:
+        return values
+    return holes.blank_at(values, solution.holes, region, grid.shape)
+
+
+def require_standard_error(weighted: bool) -> None:
+    """Refuse standard errors for a fit that is, or will be, ``weighted``."""
+    if weighted:
+        raise InputError(
+            "standard_error needs complete data of equal weight, and does not go with missing "
+            "cells, mask, weights or robust. Leave it out, or fit a part that has no holes."
+        )
 
 
 def standard_error(grid: Grid, solution: Solution, sigma: FloatArray, chunks: Any = None) -> Any:
     """``sigma * sqrt(diag S)`` for complete data: an outer product, so the core is not needed."""
+    require_standard_error(solution.weighted)
     factors = [grid.spread(sigma)]
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
         leverage = axis.spectrum.leverage(axis.band, solution.lam[..., i])
