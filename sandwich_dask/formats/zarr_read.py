@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.errors import NodeNotFoundError, ZarrUserWarning
-from zarr.storage import StorePath, WrapperStore
+from zarr.storage import StorePath
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.reading import FileArray, Region, blaming, native
 from sandwich_dask.formats.tree import Node, Tree, join
+from sandwich_dask.storage.wrapper import Intercepting
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
 """The attribute in which xarray names the dimensions of a format 2 array."""
@@ -34,7 +35,7 @@ class ZarrArray(FileArray):
         return block
 
 
-class _NoEmptyShards(WrapperStore[Store]):
+class _NoEmptyShards(Intercepting):
     """Zarr reads a shard of no bytes, as a crash leaves one, as if it held only the fill value."""
 
     async def get(

@@ -50,7 +50,8 @@ class Job:
         recorder.set(plans={request.variable.name: request.plan for request in self._requests})
 
         place, suffixes = outputs["target"], results.suffixes(settings)
-        kind = ZarrTarget if target_kind(self._source, place) == "zarr" else FileTarget
+        is_zarr = target_kind(self._source, place, settings["dtype"]) == "zarr"
+        kind = ZarrTarget if is_zarr else FileTarget
         self._contents: dict[Target, list[str]]  # the suffixes of the outputs that each holds
         if sibling_needed(self._source, place):
             self._contents = {kind(with_suffix(place, suffix)): [suffix] for suffix in suffixes}

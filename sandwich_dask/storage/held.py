@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
-from zarr.storage import WrapperStore
 
 from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import ZARR_ROOTS
+from sandwich_dask.storage.wrapper import Intercepting
 
 _METADATA = {*ZARR_ROOTS, ".zattrs", ".zmetadata"}
 
@@ -38,7 +38,7 @@ def recording() -> Iterator[dict[str, int]]:
         _recording.reset(token)
 
 
-class HeldStore(WrapperStore[Store]):
+class HeldStore(Intercepting):
     """Chunks pass through, and metadata stays in ``metadata``.
 
     It looks empty to a writer, whatever chunks an earlier attempt left: listings show the held

@@ -7,12 +7,13 @@ from typing import Any, Self
 from obstore.exceptions import NotSupportedError
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
-from zarr.storage import ObjectStore, WrapperStore
+from zarr.storage import ObjectStore
 
 from sandwich_dask.storage.remote import Remote
+from sandwich_dask.storage.wrapper import Intercepting
 
 
-class RemoteStore(WrapperStore[Any]):
+class RemoteStore(Intercepting):
     """``label`` stands for the store in print, where obstore would show its configuration."""
 
     def __init__(self, remote: Remote, prefix: str, label: str, read_only: bool) -> None:

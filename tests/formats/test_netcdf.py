@@ -71,7 +71,7 @@ def test_archive_files_keep_everything_else(tmp_path, add_half, variables, name)
             else:
                 assert after.dtype == before.dtype
                 assert_equal(vars(after), vars(before))
-                assert_array_equal(after[...], before[...])
+                assert_array_equal(np.ma.getdata(after[...]), np.ma.getdata(before[...]))
 
 
 @pytest.mark.parametrize("name", ["ostia_monthly.nc", "space_weather.nc", "vlstr_type.nc"])

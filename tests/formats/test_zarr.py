@@ -76,7 +76,7 @@ def test_codecs_bound_to_the_old_dtype_are_dropped(tmp_path, add_half, noise):
     assert_array_equal(zarr.open_array(add_half(tmp_path / "a", tmp_path / "b"))[:], data + 0.5)
     zarr.create_array(tmp_path / "c", data=data, compressors=BloscCodec(cname="lz4"))
     (codec,) = zarr.open_array(add_half(tmp_path / "c", tmp_path / "d")).compressors
-    assert (codec.cname.value, codec.typesize) == ("lz4", 4)
+    assert (codec.to_dict()["configuration"]["cname"], codec.typesize) == ("lz4", 4)
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])

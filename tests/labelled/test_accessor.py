@@ -57,7 +57,7 @@ def test_a_360_day_calendar_gives_the_same_fit(field, tmp_path):
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_packed_source_leaves_no_stale_encoding(field, tmp_path, zarr_format, decode):
     packing = {"dtype": "i2", "scale_factor": 0.01, "add_offset": 280.0, "_FillValue": -999}
-    source = (field + 280).assign_attrs(valid_range=[-900, 900], units="K")
+    source = field.copy(data=field.values + 280).assign_attrs(valid_range=[-900, 900])
     source.to_zarr(
         tmp_path / "in", zarr_format=2, encoding={"tas": {**packing, "chunks": (1, 5, 5)}}
     )
