@@ -48,7 +48,7 @@ class Layout:
     def task_chunks(self) -> Chunks:
         """The input's chunks, grouped. Smoothed axes grow first, since that saves overlap."""
         chunks = list(self.chunks)
-        while math.prod(map(max, chunks)) < setting("task-cells") * (
+        while 2 * math.prod(map(max, chunks)) <= setting("task-cells") * (
             16 if math.prod(map(len, chunks)) > _MANY_TASKS else 1
         ):
             divided = [k for k, sizes in enumerate(chunks) if len(sizes) > 1]

@@ -120,6 +120,7 @@ class Cover:
             for old, new, along in zip(self.ranges, ranges, sources, strict=True)
         ]
         large = math.prod(max(sizes_of(old)) for old in self.ranges) > _SMALL_CELLS
+        tiled = all(map(_tiles, self.ranges, ranges))
         may_cut = large and current_client() is not None
         for index in itertools.product(*(range(len(new)) for new in ranges)):
             boxes, moves = [], []
@@ -134,7 +135,7 @@ class Cover:
                 moves.append((taken, placed))
             region = tuple(slice(*new[i]) for new, i in zip(ranges, index, strict=True))
             key = (name, *index)
-            layer[key] = Task(key, _assemble, _Recipe(region, moves), shared, *boxes)
+            layer[key] = Task(key, _assemble, _Recipe(region, moves, tiled), shared, *boxes)
         parent: Any = self.boxes
         graph = HighLevelGraph.from_collections(name, layer, dependencies=[parent])
         meta = np.empty((0,) * len(ranges), dtype or self.boxes.dtype)
@@ -143,6 +144,11 @@ class Cover:
 
 def _apart(ranges: Ranges) -> bool:
     return all(left[1] <= right[0] for left, right in itertools.pairwise(ranges))
+
+
+def _tiles(old: Ranges, new: Ranges) -> bool:
+    """Whether each place in ``new`` lies in exactly one of ``old``."""
+    return old == ranges_of(sizes_of(old)) and max(stop for _, stop in new) <= old[-1][1]
 
 
 def _overlapping(old: Ranges, new: Ranges) -> list[list[int]]:
@@ -167,6 +173,7 @@ def _options(old: Ranges, span: tuple[int, int], found: Sequence[int]) -> list[t
 class _Recipe:
     region: Region
     moves: list[tuple[Region, Region]]  # for each box, the part taken and where it is placed
+    tiled: bool  # the parts fill the region and do not overlap
 
 
 def _view(box: Any, region: Region) -> AnyArray:
@@ -182,9 +189,14 @@ def _assemble(recipe: _Recipe, finish: Finish | None, *boxes: Any) -> Any:
     shape = tuple(part.stop - part.start for part in recipe.region)
     total = _view(boxes[0], recipe.moves[0][0])
     if len(boxes) > 1 or total.shape != shape:
-        total = np.zeros(shape, total.dtype)
+        total = np.empty(shape, total.dtype)
+        if not recipe.tiled:
+            total.fill(0)  # adding to np.zeros would fault each page in twice
         for box, (taken, placed) in zip(boxes, recipe.moves, strict=True):
-            total[placed] += _view(box, taken)
+            if recipe.tiled:
+                total[placed] = _view(box, taken)
+            else:
+                total[placed] += _view(box, taken)
     if finish is None:
         return total
     with one_blas_thread():

@@ -11,7 +11,7 @@ from sandwich_dask.models.grid import plan
 from tests import dense
 from tests.clusters import two_workers
 
-LIMIT = 450e6
+LIMIT = 320e6
 
 
 @pytest.mark.parametrize("gather", [0, 2**18])
@@ -44,14 +44,15 @@ def spilled(client):
     return sum(client.run(written).values())
 
 
-def noise(shape):
-    return da.random.default_rng(0).standard_normal(shape, chunks=100, dtype="f4")
+def noise(side):
+    """Uniform, of variance 1/12."""
+    return da.random.default_rng(0).random((side,) * 3, chunks=100, dtype="f4")
 
 
 def test_a_core_larger_than_the_workers_stays_in_blocks(small_workers):
-    y, knots = noise((500, 500, 500)), 499
-    assert plan(y, knots=knots).core_bytes > 2.2 * LIMIT
-    with Client(small_workers) as client:
+    y, knots = noise(440), 439
+    assert plan(y, knots=knots).core_bytes > 2 * LIMIT
+    with Client(small_workers) as client, dask.config.set({"sandwich.block-cells": 2**19}):
         workers = set(client.nthreads())
         fit = sd.fit(y, knots=knots, lam=0.5)
         corner = fit.fitted()[:50, :50, :50].compute()
@@ -61,21 +62,21 @@ def test_a_core_larger_than_the_workers_stays_in_blocks(small_workers):
     assert_allclose(
         corner, sd.smooth(y[:100, :100, :100].compute(), lam=0.5)[:50, :50, :50], atol=1e-5
     )
-    assert_allclose(fit.rss / y.size, 1 - _kept(0.5), rtol=1e-3)
+    assert_allclose(12 * fit.rss / y.size, 1 - _kept(0.5), rtol=1e-3)
 
 
 def _kept(lam):
     """The share of white noise's squares that is not left in the residuals."""
-    s = dense.smoother(np.arange(500), 499, lam)
-    return 2 * (np.trace(s) / 500) ** 3 - (np.sum(s * s) / 500) ** 3
+    s = dense.smoother(np.arange(440), 439, lam)
+    return 2 * (np.trace(s) / 440) ** 3 - (np.sum(s * s) / 440) ** 3
 
 
 def test_residuals_of_a_volume_far_larger_than_the_workers_spill_no_input(small_workers):
-    y = xr.DataArray(noise((800, 800, 800)), dims=tuple("zyx"))
+    y = xr.DataArray(noise(700), dims=tuple("zyx"))
     assert y.nbytes > 4 * LIMIT
 
     with Client(small_workers) as client:
         before = spilled(client)
         residual = float((y - y.sandwich.smooth(knots=30, lam=1)).std())
         assert spilled(client) - before < 0.01 * y.nbytes
-    assert_allclose(residual, 1, rtol=1e-3)
+    assert_allclose(residual, 12**-0.5, rtol=1e-3)
