@@ -32,14 +32,14 @@ from sandwich_dask.splines.weighted import (
 
 _DENSE_SAMPLES = 600  # along a longer axis, a band and a rotation beat their product
 _DENSE_MODES = 400
-_BINS = 2**18
+_FEWEST_BINS, _MOST_BINS = 2**17, 2**20
 _INNER_STEPS = 30
 _INNER_ERROR = 1e-2
 _FLOOR = 1e-4
 
 
 class InMemory:
-    """A weighted design whose cores are NumPy arrays in float64."""
+    """A weighted design whose cores are NumPy arrays, in the precision of its weights."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
@@ -47,7 +47,7 @@ class InMemory:
         shape = tuple(
             design.matrices[k].shape[1] if k in design.matrices else n for k, n in enumerate(shape)
         )
-        self.cores = Cores(Blocks(shape, None), tuple(design.matrices), np.dtype(float))
+        self.cores = Cores(Blocks(shape, None), tuple(design.matrices), design.weights.dtype)
         self.gram = design.gram
         self._modes: LowModes | None = None
 
@@ -70,7 +70,7 @@ class InMemory:
 
     def corner(
         self, terms: Sequence[FloatArray], density: FloatArray, floor: float = 1e-8
-    ) -> Corner:
+    ) -> Corner | None:
         """An exact solver for as many of the smoothest modes as is cheap.
 
         ``floor`` times the density is added to the penalty, since the cells may be too few to
@@ -78,8 +78,9 @@ class InMemory:
         """
         axes, slices = self.cores.axes, density.size
         most = min(_DENSE_MODES, (2**27 / slices) ** (1 / 3), (2**22 / slices) ** (1 / 2))
-        lengths = [self.design.weights.shape[k] for k in axes]
-        counts = dict(zip(axes, _smoothest(terms, axes, lengths, max(most, 1)), strict=True))
+        counts = dict(zip(axes, _smoothest(terms, axes, max(most, 1)), strict=True))
+        if _too_few(terms, counts, density):
+            return None
         if self._modes is None or self._modes.counts != counts:
             self._modes = LowModes(self.design, counts)
         return Corner(counts, self._modes.solver(penalty(_cut(terms, counts)) + floor * density))
@@ -107,16 +108,14 @@ class InChunks:
         dtype = np.dtype(float) if layout.gathered else self.dtype
         self.cores = Cores(blocks, tuple(rotations), dtype, layout.spills)
 
-    def project(self, step: str, kernel: Kernel, *arrays: Any) -> Any:
+    def project(self, step: str, kernel: Kernel, *arrays: Any, label: str | None = None) -> Any:
         """The core of the windows that ``kernel`` makes; lazy unless cores are in memory."""
         layout = self.layout
         kept = functools.partial(_kept, kernel, self.dtype, keeper(layout.spills_between))
         chunks = tuple(map(sizes_of, layout.windows))
         windows = cells_of(layout, True).map(step, kept, *arrays, chunks=chunks, dtype=self.dtype)
         core = rotate(merged(windows, layout), self._back, layout, dtype=self.cores.dtype)
-        return (
-            compute(core.map_blocks(np.asarray, dtype=core.dtype))[0] if layout.gathered else core
-        )
+        return gathered(core, label) if layout.gathered else core
 
     def gram(self, core: Any) -> Any:
         layout = self.layout
@@ -125,7 +124,7 @@ class InChunks:
             coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))
         windows = Cover.of(coefficients).recut("cut", layout.windows).boxes
         kernel = functools.partial(_gram, layout.bands, self._axis)
-        return self.project("weigh", kernel, windows, *self._weights)
+        return self.project("weigh", kernel, windows, *self._weights, label="solve")
 
     def probes(self, count: int, per: tuple[int, ...]) -> Any:
         """One core b, such that ``b'H^-1 b`` estimates edf. So many cells need no more."""
@@ -138,6 +137,8 @@ class InChunks:
         if coarse is None:
             return None
         counts = {k: coarse.cores.blocks.shape[k] for k in self.rotations}
+        if _too_few(terms, counts, density):
+            return None
         terms = _cut(terms, counts)
         floored = [penalty(terms) + _FLOOR * density]
         inner = Equations(
@@ -145,7 +146,7 @@ class InChunks:
         )
 
         def solve(residual: FloatArray) -> FloatArray:
-            start = starting_at(inner, residual)
+            start = starting_at(inner, residual.astype(self.dtype))
             return np.asarray(descend(inner, start, lambda g: _INNER_ERROR * g, _INNER_STEPS).x)
 
         return Corner(counts, solve)
@@ -155,7 +156,8 @@ class InChunks:
         """The weights summed in bins, with A averaged in them."""
         layout = self.layout
         lengths = {k: len(band) for k, band in layout.bands.items()}
-        room = _BINS * math.prod(lengths.values()) / math.prod(layout.shape)
+        room = min(max(math.prod(layout.shape) // 8, _FEWEST_BINS), _MOST_BINS)
+        room = room * math.prod(lengths.values()) // math.prod(layout.shape)
         most = max(
             (m for m in range(8, 2049) if math.prod(min(m, n) for n in lengths.values()) <= room),
             default=0,
@@ -168,7 +170,7 @@ class InChunks:
             bins[k] = Band(np.arange(n) * count // n, np.ones((n, 1)), count)
             means = (bins[k].sparse().T @ layout.bands[k].sparse()).toarray()
             modes = self.rotations[k][:, : count if count == n else count * 5 // 8]
-            matrices[k] = means @ modes / np.bincount(bins[k].first)[:, None]
+            matrices[k] = (means @ modes / np.bincount(bins[k].first)[:, None]).astype(self.dtype)
         ranges = tuple(windows_of(bins.get(k), c) for k, c in enumerate(layout.task_chunks))
         kernel = functools.partial(_binned, bins, self._axis, self.dtype)
         sums = cells_of(layout, True).map(
@@ -178,11 +180,14 @@ class InChunks:
         for k in range(len(ranges)):
             while len(cover.ranges[k]) > 1:
                 cover = cover.join(k, 16)
-        return InMemory(Design(matrices, {}, compute(cover.boxes)[0]))
+        return InMemory(Design(matrices, {}, compute(cover.boxes)[0].astype(self.dtype)))
 
 
 def cores_of(
-    design: InMemory | InChunks, rotations: Mapping[int, FloatArray], observed: Observed
+    design: InMemory | InChunks,
+    layout: Layout,
+    rotations: Mapping[int, FloatArray],
+    observed: Observed,
 ) -> tuple[Any, Any]:
     """Now, ``A'W(y - level)`` and ``A'W1``."""
     kernels = functools.partial(centred, observed.level), _mass
@@ -190,22 +195,26 @@ def cores_of(
     if isinstance(design, InChunks):
         data, mass = (held(design.project("centre", kernel, *windows)) for kernel in kernels)
     else:
-        back, everything = {k: v.T for k, v in rotations.items()}, Blocks(observed.data.shape, None)
+        back = {k: v[slice(*layout.windows[k][0])].T for k, v in rotations.items()}
+        everything = cells_of(layout, False)
         data, mass = (rotated_h(back, everything.map("", kernel, *windows)) for kernel in kernels)
     return data, mass
+
+
+def gathered(array: Any, label: str | None = None) -> AnyArray:
+    """Now, a lazy array whose blocks may be on disk."""
+    return np.asarray(compute(array.map_blocks(np.asarray, dtype=array.dtype), label=label)[0])
 
 
 def held(array: Any) -> Any:
     return array if isinstance(array, np.ndarray) else hold(array)[0]
 
 
-def _smoothest(
-    terms: Sequence[FloatArray], axes: Sequence[int], lengths: Sequence[int], most: float
-) -> list[int]:
+def _smoothest(terms: Sequence[FloatArray], axes: Sequence[int], most: float) -> list[int]:
     """How many modes of each axis to take, least penalised first, up to ``most`` in all."""
     costs = [
-        np.moveaxis(term, k, 0).reshape(term.shape[k], -1).min(1)[: max(1, 2**22 // n)]
-        for term, k, n in zip(terms, axes, lengths, strict=True)
+        np.moveaxis(term, k, 0).reshape(term.shape[k], -1).min(1)
+        for term, k in zip(terms, axes, strict=True)
     ]
     counts = [1] * len(costs)
     while growing := [
@@ -215,6 +224,16 @@ def _smoothest(
     ]:
         counts[min(growing, key=lambda i: (costs[i][counts[i]], counts[i]))] += 1
     return counts
+
+
+def _too_few(terms: Sequence[FloatArray], counts: Mapping[int, int], density: FloatArray) -> bool:
+    """Whether modes beyond ``counts`` are so free that solving without them would mislead."""
+    beyond = (
+        term.take([count], k) / density
+        for term, (k, count) in zip(terms, counts.items(), strict=True)
+        if count < term.shape[k]
+    )
+    return any(costs.max() < 1e-6 for costs in beyond)
 
 
 def _cut(terms: Sequence[FloatArray], counts: Mapping[int, int]) -> list[FloatArray]:

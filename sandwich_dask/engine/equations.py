@@ -27,12 +27,12 @@ class Cores:
     dtype: np.dtype[Any]
     spills: bool = False
 
-    def combine(self, kernel: Kernel, *cores: Any) -> Any:
+    def combine(self, kernel: Kernel, *cores: Any, label: str | None = None) -> Any:
         """``kernel(region, *blocks)`` as a core."""
         if self.blocks.chunks is None:
             return self.blocks.map("", kernel, *cores)
         kept = functools.partial(_kept, kernel, self.dtype, keeper(self.spills))
-        return hold(self.blocks.map("combine", kept, *cores, dtype=self.dtype))[0]
+        return hold(self.blocks.map("combine", kept, *cores, dtype=self.dtype), label=label)[0]
 
     def dot(self, left: Any, right: Any, terms: Sequence[FloatArray] = ()) -> FloatArray:
         """Each slice's ``left' right``, or with ``terms``, ``left' penalty right``."""
@@ -78,11 +78,11 @@ class Equations:
     ) -> None:
         self.cores, self.gram, self.density, self.corner = cores, gram, density, corner
         self.resolution = float(np.finfo(cores.dtype).eps) ** 1.3
-        self.terms = [penalty(terms)] if cores.blocks.chunks is None else terms
+        self.terms = [penalty(terms, cores.dtype)] if cores.blocks.chunks is None else terms
 
     def apply(self, vector: Any) -> Any:
         kernel = functools.partial(_penalised, self.terms, ())
-        return self.cores.combine(kernel, self.gram(vector), vector)
+        return self.cores.combine(kernel, self.gram(vector), vector, label="solve")
 
     def precondition(self, residual: Any) -> Any:
         corner = self.corner
@@ -93,6 +93,9 @@ class Equations:
     def dot(self, left: Any, right: Any) -> FloatArray:
         return self.cores.dot(left, right)
 
+    def roughness(self, vector: Any) -> FloatArray:
+        return self.cores.dot(vector, vector, self.terms)
+
     def add(self, vector: Any, scale: FloatArray, other: Any) -> Any:
         return self.cores.add(vector, scale, other)
 
@@ -100,10 +103,14 @@ class Equations:
         """``base + penalty x``, less ``x`` times the penalty of the terms ``instead``."""
         return self.cores.combine(functools.partial(_penalised, self.terms, instead), base, x)
 
+    def shrunk(self, x: Any, before: Sequence[FloatArray]) -> Any:
+        """A solution under the terms ``before``, shrunk where the penalty has risen since."""
+        return self.cores.combine(functools.partial(_shrunk, self.terms, before, self.density), x)
+
 
 def penalty_at(terms: Sequence[FloatArray], region: Region, dtype: Any) -> AnyArray:
     parts = [part_of(term, region) for term in terms]
-    return parts[0] if len(parts) == 1 and dtype == np.float64 else penalty(parts, dtype)
+    return parts[0] if len(parts) == 1 and parts[0].dtype == dtype else penalty(parts, dtype)
 
 
 def _kept(kernel: Kernel, dtype: Any, keep: Any, region: Region, *blocks: Any) -> Any:
@@ -130,7 +137,13 @@ def _dot(
         every = string.ascii_letters[: left.ndim]
         kept = "".join(c for k, c in enumerate(every) if k - left.ndim not in axes)
         return np.asarray(np.einsum(f"{every},{every}->{kept}", left, right)).reshape(1, *shape)
-    return np.asarray((left * right).sum(axes, float)).reshape(1, *shape)
+    return _sums(left * right, axes)[None]
+
+
+def _sums(values: AnyArray, axes: tuple[int, ...]) -> FloatArray:
+    # Along the last axis NumPy sums pairwise, so float32 loses nothing there, and is faster.
+    values = values.sum(-1, keepdims=True) if -1 in axes else values
+    return np.asarray(values.sum(axes, float, keepdims=True))
 
 
 def _penalised(
@@ -146,6 +159,17 @@ def _penalised(
     total = diagonal * x
     total += base
     return np.asarray(total)
+
+
+def _shrunk(
+    terms: Sequence[FloatArray],
+    before: Sequence[FloatArray],
+    density: FloatArray,
+    region: Region,
+    x: AnyArray,
+) -> AnyArray:
+    now, then = (penalty_at(t, region, x.dtype) + part_of(density, region) for t in (terms, before))
+    return np.asarray(x * np.minimum(then / now, 1))
 
 
 def _precondition(

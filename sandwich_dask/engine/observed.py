@@ -1,6 +1,7 @@
 """The pass that reads weighted data, and the passes that need only its weights."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -51,9 +52,8 @@ def observe(layout: Layout, weigh: Weigh, *arrays: Any) -> Observed:
     """Read the arrays once, now. They are in the layout's task chunks, or in memory."""
     lazy = not isinstance(arrays[0], np.ndarray)
     blocks, axes = cells_of(layout, lazy), tuple(layout.bands)
-    large = np.prod(layout.shape, dtype=float) > setting("memory-cells") // 16
-    keeps = keeper(lazy and large), keeper(lazy and layout.spills)
-    kernel = functools.partial(_read, layout.bands, holes.packed_axis(layout.shape), weigh, *keeps)
+    keep = keeper(lazy and math.prod(layout.shape) > setting("memory-cells") // 16)
+    kernel = functools.partial(_read, layout.bands, holes.packed_axis(layout.shape), weigh, keep)
     parts = blocks.map("observe", kernel, *arrays)
     if lazy:
         windows = tuple(map(sizes_of, layout.windows))
@@ -143,7 +143,6 @@ def _read(
     bands: Mapping[int, Band],
     axis: int,
     weigh: Weigh,
-    keep_values: Keep,
     keep: Keep,
     region: Region,
     *blocks: AnyArray,
@@ -151,7 +150,7 @@ def _read(
     values, used, weights = weigh(region, *blocks)
     bands, axes = bands_at(bands, region), tuple(bands)
     packed = holes.pack(~used, region, axis)
-    kept = np.empty(0) if weights is None else keep_values(weights)
+    kept = np.empty(0) if weights is None else keep(weights)
     slices = [1 if k in bands else n for k, n in enumerate(used.shape)]
     if not (used if weights is None else weights).any():
         shape = [bands[k].columns if k in bands else n for k, n in enumerate(used.shape)]

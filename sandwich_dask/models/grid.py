@@ -8,7 +8,7 @@ from sandwich_dask.models.advice import advise
 from sandwich_dask.models.arguments import AxisSpec, PerAxis
 from sandwich_dask.models.complete import solve_complete
 from sandwich_dask.models.fit import Fit
-from sandwich_dask.models.problem import Options, Problem, pose, require_weighted_criterion
+from sandwich_dask.models.problem import Options, Problem, pose, require_weighable
 from sandwich_dask.models.state import Solution
 from sandwich_dask.models.weighted import solve_weighted
 
@@ -129,7 +129,7 @@ def solve(problem: Problem, stacklevel: int = 5) -> Solution:
         problem.plan.warn_of_huge_chunks()
     solution = None if problem.weighted else solve_complete(problem)
     if solution is None:
-        require_weighted_criterion(problem.criterion, "the missing cells that the array has")
+        require_weighable(problem, "the missing cells that the array has")
         solution = solve_weighted(problem, stacklevel)
     advise(problem, solution, stacklevel)
     return solution

@@ -32,6 +32,7 @@ from sandwich_dask.splines.band import FloatArray
 from sandwich_dask.splines.criterion import Criterion
 
 MOST_SLICES = 10_000
+MOST_WEIGHTED_SLICES = 2**24
 MOST_AXES = 8
 _SMALL_CELLS = 2**20
 
@@ -154,12 +155,20 @@ def pose(array: Any, axis: AxisSpec, options: Options) -> Problem:
     weights = _per_cell(options.weights, "weights", grid.shape, require_not_negative)
     problem = Problem(array, grid, smoothness, criterion, options, mask, weights)
     if problem.weighted:
-        require_weighted_criterion(criterion, "mask, weights or robust")
+        require_weighable(problem, "mask, weights or robust")
     return problem
 
 
-def require_weighted_criterion(criterion: Criterion, cause: str) -> None:
-    if criterion.name == "cv":
+def require_weighable(problem: Problem, cause: str) -> None:
+    """Refuse what the weighted solver cannot do. ``cause`` says why that solver is needed."""
+    grid = problem.grid
+    slices = math.prod(grid.shape) // math.prod(map(len, grid.axes))
+    if slices > MOST_WEIGHTED_SLICES:
+        raise InputError(
+            f"The dimensions that are not smoothed make {slices:,} slices, and with {cause} the "
+            f"limit is {MOST_WEIGHTED_SLICES:,}. Smooth the array in parts."
+        )
+    if problem.criterion.name == "cv":
         raise InputError(
             f"criterion 'cv' needs complete data of equal weight, and does not go with {cause}. "
             "Use 'gcv' or 'aicc'."

@@ -34,10 +34,10 @@ class _Objective:
         solver = self._solver
         solver.move(lam)
         solver.settle(solver.grid.spread(0.01 * np.sqrt(unit)), _SOLVER_STEPS)
-        equations, (x, residual, gain, _) = solver.equations, solver.iterate
+        equations, (x, residual, gain, *_) = solver.equations, solver.iterate
         begun = starting_at(equations, solver.pull(), self._adjoint)
-        self._adjoint = descend(equations, begun, lambda g: 1e-4 * np.abs(g), _SOLVER_STEPS).x
-        probed = solver.trace(1e-4, _SOLVER_STEPS, self._probed)
+        self._adjoint = descend(equations, begun, lambda g: 1e-3 * np.abs(g), _SOLVER_STEPS).x
+        probed = solver.trace(1e-3, _SOLVER_STEPS, self._probed)
         self._probed = probed.x
 
         # The adjoint also corrects RSS for what the solver has left undone.
@@ -75,17 +75,19 @@ def refine(problem: Problem, solver: Solver, start: Estimate) -> None:
     point = np.clip(np.log(np.where(free, start.lam, 1)), low + 5, high - 9)
     value, gradient = objective(lam_at(point), unit)
     hessian = _positive(start.hessian / unit[..., None, None])
-    reach = np.full(value.shape, _LONGEST_STEP)
+    reach, failures = np.full(value.shape, _LONGEST_STEP), np.zeros(value.shape)
     for _ in range(_MOST_STEPS):
         movable = free & ~((point <= low) & (gradient > 0)) & ~((point >= high) & (gradient < 0))
         step = _newton_step(hessian, gradient, movable, reach)
-        going = -(gradient * step).sum(-1) > _ENOUGH
+        # Steps fail again and again only where the score is flatter than the solves are exact.
+        going = (-(gradient * step).sum(-1) > _ENOUGH) & (failures < 3)
         if not going.any():
             break
         trial = np.clip(point + going[..., None] * step, low, high)
         new_value, new_gradient = objective(lam_at(trial), unit)
         hessian = _updated(hessian, trial - point, (new_gradient - gradient) * (trial != point))
         better = going & (new_value <= value)
+        failures += going & ~better
         reach = np.where(better, _LONGEST_STEP, np.abs(trial - point).max(-1) / 3)
         value = np.where(better, new_value, value)
         point = np.where(better[..., None], trial, point)

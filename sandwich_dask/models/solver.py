@@ -20,6 +20,8 @@ from sandwich_dask.splines.conjugate import Iterate, descend, starting_at
 
 _PROBE_CELLS = 2**16
 _MOST_PROBES = 128
+# The residual follows a change of the penalty at no cost, but loses digits as the penalty rises.
+_SAFE_RISE = 30
 # Below this share of the data's squares, a sum of squares is lost in rounding.
 _RESOLVED = {4: 1e-4, 8: 1e-13}
 
@@ -40,7 +42,7 @@ class Solver:
         else:
             self.design = InChunks(layout, grid.rotations, observed, "f4" if single else "f8")
         self.single = single and isinstance(self.design, InChunks)
-        self.target, self._mass = cores_of(self.design, grid.rotations, observed)
+        self._target, self._mass = cores_of(self.design, layout, grid.rotations, observed)
         self.observed = dataclasses.replace(observed, data=None, mass=None)
         self.mean_weight = np.where(observed.cells, observed.weight, 1) / np.maximum(
             observed.cells, 1
@@ -70,19 +72,25 @@ class Solver:
         density = np.where(observed.cells, nearby, 1) / np.where(observed.cells, observed.weight, 1)
         corner = self.design.corner(terms, density)
         equations = Equations(cores, self.design.gram, terms, density, corner)
-        if hasattr(self, "iterate"):
-            x, residual, gain, error = self.iterate
-            gain = gain + cores.dot(x, x, self.equations.terms) - cores.dot(x, x, equations.terms)
-            residual = self.equations.penalised(residual, x, equations.terms)
-            self.iterate = Iterate(x, residual, gain, error + np.inf)
+        if not hasattr(self, "iterate"):
+            self.iterate = starting_at(equations, self._target)
+        elif np.any(np.prod(np.maximum(lam / (self.lam + 1e-300), 1), -1) > _SAFE_RISE):
+            x = equations.shrunk(self.iterate.x, self.equations.terms)
+            self.iterate = starting_at(equations, self._target, x)
         else:
-            self.iterate = starting_at(equations, self.target)
+            x, residual, gain, error, steps = self.iterate
+            gain = gain + self.equations.roughness(x) - equations.roughness(x)
+            residual = self.equations.penalised(residual, x, equations.terms)
+            self.iterate = Iterate(x, residual, gain, error + np.inf, steps)
         self.lam, self.terms, self.equations = lam, terms, equations
 
-    def settle(self, tolerance: Any, most: int) -> None:
-        """Iterate until the error on the used cells is ``tolerance`` times the noise sd."""
+    def settle(self, tolerance: Any, most: int, unseen: float = 1e-4) -> None:
+        """Iterate until the error on the used cells is ``tolerance`` times the noise sd.
+
+        Squared error elsewhere, as the penalty measures it, counts ``unseen`` times.
+        """
         self.iterate = descend(
-            self.equations, self.iterate, lambda gain: tolerance**2 * self.noise(gain), most
+            self.equations, self.iterate, lambda gain: tolerance**2 * self.noise(gain), most, unseen
         )
 
     def noise(self, gain: FloatArray) -> FloatArray:
@@ -94,13 +102,13 @@ class Solver:
 
     def shortfall(self) -> float:
         """The largest estimated error of a fit on its used cells, over the noise sd."""
-        _, _, gain, error = self.iterate
+        _, _, gain, error, _ = self.iterate
         return math.sqrt(np.max(self.pooled(error) / (self.pooled(self.noise(gain)) + 1e-300)))
 
     def rss(self) -> FloatArray:
         """By slice."""
-        x, _, gain, _ = self.iterate
-        rough = self.design.cores.dot(x, x, self.equations.terms)
+        x, _, gain, *_ = self.iterate
+        rough = self.equations.roughness(x)
         return np.asarray(np.maximum(self.observed.total - gain - rough, 0))
 
     def needs_double(self) -> bool:
@@ -113,9 +121,14 @@ class Solver:
         return self.equations.penalised(self.iterate.residual, self.iterate.x)
 
     def trace(self, tolerance: float, most: int, start: Any = None) -> Iterate:
-        """Solve for the probes, to a relative ``tolerance``. The pooled gain estimates edf."""
+        """Solve for the probes, to a share of both edf and ``cells - edf``. Pooled, gain is edf."""
+
+        def allowed(gain: FloatArray) -> FloatArray:
+            spare = np.maximum(1 - self.pooled(gain) / np.maximum(self.cells, 1), 1e-3)
+            return np.asarray(tolerance * np.abs(gain) * self.grid.spread(spare))
+
         begun = starting_at(self.equations, self._probes, start)
-        return descend(self.equations, begun, lambda gain: tolerance * np.abs(gain), most)
+        return descend(self.equations, begun, allowed, most)
 
     def coefficients(self) -> Any:
         """Now, those of the fit with its level. They are NaN in a slice with no cells."""

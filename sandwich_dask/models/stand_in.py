@@ -21,9 +21,8 @@ from sandwich_dask.splines.selection import Score, profiles, select
 from sandwich_dask.splines.weighted import penalty
 
 _MOST_ROUNDS = 8
-_ROUND_STEPS = 3
 _ROUND_TOLERANCE = 0.1
-_FIRST_EDF = 8
+_FIRST_EDF = 24
 
 
 class Estimate(NamedTuple):
@@ -53,8 +52,8 @@ def first_lam(problem: Problem, solver: Solver) -> FloatArray:
 
 def approach(problem: Problem, solver: Solver) -> Estimate:
     """Iterate and choose by turns, until the choice stands. The solver is left at it."""
-    for _ in range(_MOST_ROUNDS):
-        solver.settle(_ROUND_TOLERANCE, _ROUND_STEPS)
+    for done in range(_MOST_ROUNDS):
+        solver.settle(_ROUND_TOLERANCE, 3 if done else 2)
         found = estimate(problem, solver)
         if not np.isnan(problem.fixed_lam).any():
             break

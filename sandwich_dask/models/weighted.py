@@ -10,6 +10,7 @@ import numpy as np
 
 from sandwich_dask.engine import bisquare, holes
 from sandwich_dask.engine.chunked import as_dask, chunks_of, normalised
+from sandwich_dask.engine.designs import gathered
 from sandwich_dask.engine.execution import compute, report
 from sandwich_dask.engine.layout import Layout
 from sandwich_dask.engine.observed import Observed, cells_of, observe, weigh_cells
@@ -25,6 +26,7 @@ from sandwich_dask.splines.band import FloatArray
 TOLERANCE = 0.01  # the solver's error on the used cells, over the noise sd
 _TASK_BYTES = 2**24
 _MOST_ROBUST_ROUNDS = 12
+_CHOOSING_ROUNDS = 3
 
 
 def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
@@ -39,20 +41,19 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
         if change > 0.05:
             doubts.append(
                 f"After {_MOST_ROBUST_ROUNDS} rounds of reweighting, the noise scale still changed "
-                f"by {change:.0%} a round. That is usual when the data has sharp edges and little "
-                "noise; leave out robust for such data."
+                f"by {change:.0%} a round. That is usual with very few cells, or with sharp edges "
+                "and little noise; leave out robust for such data."
             )
     if reader.small:
         refine(problem, solver, found)
     most = problem.most_steps
-    size = math.prod(grid.shape) // math.prod(grid.slices)
-    # Small fits can afford more digits, and a heavily smoothed one has errors far below sigma.
-    aim = np.minimum(size / 2**21, np.sqrt(100 * stand_in.risk_unit(found.edf, solver.cells)))
-    solver.settle(grid.spread(TOLERANCE * np.clip(aim, 1e-4, 1)), most)
-    if (shortfall := solver.shortfall()) > TOLERANCE:
+    aim = _aim(problem, found.edf, solver.cells)
+    solver.settle(grid.spread(aim), most, 1e-2 if options.fill else 1e-4)
+    tolerance = max(TOLERANCE, float(aim.max()))
+    if (shortfall := solver.shortfall()) > tolerance:
         doubts.append(
             f"The solver stopped after {most} steps with an error of about {shortfall:.1%} of the "
-            f"noise sd on the observed cells, and its tolerance is {TOLERANCE:.0%}. Smooth more, "
+            f"noise sd on the observed cells, and its tolerance is {tolerance:.1%}. Smooth more, "
             "give fewer knots or more even weights, or raise sandwich.solver-steps in dask's "
             "configuration."
         )
@@ -62,7 +63,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
     rss, coefficients = solver.pooled(solver.rss()), solver.coefficients()
     if options.robust:
         rss = rss / bisquare.SHRINKAGE
-    edf = solver.pooled(solver.trace(1e-4 if reader.small else 0.02, most).gain)
+    edf = solver.pooled(solver.trace(1e-3 if reader.small else 0.02, most).gain)
     lam, curves, cells = solver.lam.copy(), found.profiles, solver.cells
     edf = np.minimum(edf, cells)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -123,7 +124,7 @@ class _Reader:
         """In memory, if the input was."""
         if self._grid.chunks is not None or isinstance(array, np.ndarray):
             return array
-        return compute(array.map_blocks(np.asarray, dtype=array.dtype))[0]
+        return gathered(array)
 
     def _fitted(self, coefficients: Any) -> Any:
         chunks = None if self.small else self.layout.task_chunks
@@ -131,12 +132,12 @@ class _Reader:
 
 
 def _approach(
-    problem: Problem, layout: Layout, observed: Observed, lam: FloatArray | None = None
+    problem: Problem, layout: Layout, observed: Observed
 ) -> tuple[Solver, stand_in.Estimate]:
     """A solver near the solution, at the stand-in's choice of ``lam``."""
     for single in (_single_will_do(problem, observed), False):
         solver = Solver(problem.grid, layout, observed, single)
-        solver.move(stand_in.first_lam(problem, solver) if lam is None else lam)
+        solver.move(stand_in.first_lam(problem, solver))
         found = stand_in.approach(problem, solver)
         if not solver.needs_double():
             break
@@ -161,11 +162,26 @@ def _reweigh(
         typical = np.exp(solver.pooled(np.log(scale) * cells) / solver.pooled(cells))
         change, previous = float(np.abs(typical / previous - 1).max()), typical
         observed = reader.observe_robustly(coefficients, scale)
-        solver, found = _approach(problem, reader.layout, observed)
+        if done < _CHOOSING_ROUNDS:
+            solver, found = _approach(problem, reader.layout, observed)
+        else:
+            # Were lam to go on moving, it and the weights could chase each other for ever.
+            lam, solver = solver.lam, Solver(grid, reader.layout, observed, solver.single)
+            solver.move(lam)
         if change < 0.01:
             break
     report("reweigh", _MOST_ROBUST_ROUNDS, _MOST_ROBUST_ROUNDS)
     return solver, found, change
+
+
+def _aim(problem: Problem, edf: FloatArray, cells: FloatArray) -> FloatArray:
+    """The error to iterate to, over the noise sd.
+
+    A tenth of the fit's own standard error adds 1% to its variance. Small fits can afford more.
+    """
+    size = math.prod(problem.grid.shape) // math.prod(problem.grid.slices)
+    own = np.sqrt(stand_in.risk_unit(edf, cells))
+    return np.asarray(np.maximum(np.minimum(TOLERANCE * size / 2**21, own / 10), 1e-6))
 
 
 def _single_will_do(problem: Problem, observed: Observed) -> bool:

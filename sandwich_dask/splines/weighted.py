@@ -85,10 +85,24 @@ class Design:
         core *= self.weights
         return self.project(core)
 
-    def columns(self, axis: int, count: int) -> FloatArray:
-        """The first ``count`` columns of A along ``axis``."""
-        matrix = self.matrices[axis][:, :count]
-        return self.bands[axis].times(matrix) if axis in self.bands else matrix
+    def pair_sums(self, weights: AnyArray, axis: int, count: int) -> FloatArray:
+        """Along ``axis``, the weighted sum of the product of each pair of A's first columns."""
+        columns, band = self.matrices[axis][:, :count], self.bands.get(axis)
+        length = weights.shape[axis]
+        if weights.size // length >= count and length * count**2 <= 2**23:
+            columns = columns if band is None else band.times(columns)
+            pairs = (columns[:, :, None] * columns[:, None]).reshape(length, -1)
+            return along(pairs.T, weights, axis)
+
+        def sums(line: FloatArray) -> AnyArray:
+            if band is None:
+                return np.asarray((columns.T * line) @ columns)
+            weighted = Band(band.first, band.values * line[:, None], band.columns)
+            return np.asarray(columns.T @ (weighted.sparse().T @ band.sparse() @ columns))
+
+        lines = np.moveaxis(weights, axis, -1)
+        found = np.stack([sums(line) for line in lines.reshape(-1, length)])
+        return np.moveaxis(found.reshape(*lines.shape[:-1], -1), -1, axis)
 
 
 class LowModes:
@@ -103,7 +117,7 @@ class LowModes:
         self._ends = list(range(-len(counts), 0))
         pairs = design.weights
         for k in sorted(counts, key=lambda k: counts[k] ** 2 / design.weights.shape[k]):
-            pairs = _pair_sums(design.columns(k, counts[k]), pairs, k)
+            pairs = design.pair_sums(pairs, k, counts[k])
         pairs = self._last(pairs)
         d, size = len(counts), math.prod(counts.values())
         pairs = pairs.reshape(-1, *np.repeat(list(self.counts.values()), 2))
@@ -113,7 +127,7 @@ class LowModes:
     def solver(self, diagonal: FloatArray) -> Callable[[FloatArray], FloatArray]:
         """The function that solves with ``diagonal``, in the modes' shape, added to the matrix."""
         count, size, _ = self._gram.shape
-        matrix = self._gram.copy()
+        matrix = self._gram.astype(float)
         entries = np.einsum("sii->si", matrix)
         entries += self._last(diagonal).reshape(count, size)
         scale = 1 / np.sqrt(entries)
@@ -130,14 +144,3 @@ class LowModes:
 
     def _last(self, array: AnyArray) -> AnyArray:
         return np.moveaxis(array, self._places, self._ends)
-
-
-def _pair_sums(columns: FloatArray, weights: AnyArray, axis: int) -> FloatArray:
-    """Along ``axis``, the weighted sum of the product of each pair of columns."""
-    length, count = columns.shape
-    if weights.size // length >= count:
-        pairs = (columns[:, :, None] * columns[:, None]).reshape(length, -1)
-        return along(pairs.T, weights, axis)
-    lines = np.moveaxis(weights, axis, -1)
-    sums = np.stack([(columns.T * line) @ columns for line in lines.reshape(-1, length)])
-    return np.moveaxis(sums.reshape(*lines.shape[:-1], -1), -1, axis)
