@@ -50,15 +50,17 @@ class _Spline:
 
 @dataclass(frozen=True, eq=False)
 class _Variance:
-    """Interpolated in its logarithm between even nodes that span ``reach``, and NaN beyond."""
+    """Interpolated in its logarithm between the nodes of a grid, and NaN beyond them."""
 
-    reach: FloatArray
+    nodes: Sequence[FloatArray]
     logs: FloatArray
 
     def __call__(self, x: FloatArray, covariates: FloatArray) -> FloatArray:
-        low, high = self.reach.T
-        places = (x - low) / (high - low) * (np.array(self.logs.shape) - 1)
-        return np.exp(ndimage.map_coordinates(self.logs, places.T, order=1, cval=np.nan))
+        places = [
+            np.interp(column, line, np.arange(len(line)), left=-1, right=-1)
+            for column, line in zip(x.T, self.nodes, strict=True)
+        ]
+        return np.exp(ndimage.map_coordinates(self.logs, places, order=1, cval=np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +76,14 @@ class _Surface:
     def variance(self) -> RowFunction:
         axes, mean = self.values.axes, self.counts.mean()
         most = round(_ERROR_NODES ** (1 / len(axes)))
-        nodes = [
-            np.linspace(low, high, min(max(16 * axis.knots, 256), most))
-            for axis, (low, high) in zip(axes, self.reach, strict=True)
-        ]
+        nodes = []
+        for k, (axis, (low, high)) in enumerate(zip(axes, self.reach, strict=True)):
+            even = np.linspace(low, high, min(max(16 * axis.knots, 256), most))
+            # If the points have few levels, the variance may dip sharply at each.
+            levels = axis.x[np.moveaxis(self.counts, k, 0).reshape(len(axis), -1).any(axis=1)]
+            nodes.append(np.union1d(even, levels) if len(levels) <= len(even) / 2 else even)
         variance = posterior_variance(axes, np.array(self.lam), self.counts / mean, nodes) / mean
-        return _Variance(self.reach, np.log(variance))
+        return _Variance(nodes, np.log(variance))
 
     def effects(self) -> tuple[FloatArray, FloatArray]:
         return np.zeros(0), np.zeros(0)
@@ -190,7 +194,8 @@ def _advice(problem: Problem, lam: FloatArray, found: Bins, binning: Binning) ->
         if binning.bounds is None and last - first < len(counts) / 16:
             return (
                 f"A few points lie far from the rest along column {k} of x, which leaves 98% of "
-                f"them in {last - first + 1} of its {len(counts)} bins. Give bounds, or transform it."
+                f"them in {last - first + 1} of its {len(counts)} bins. "
+                "Give bounds, or transform it."
             )
         free = np.sum(spectrum.eigenvalues == 0)
         edf = min(float(spectrum.edf(lam[k])), np.count_nonzero(counts))

@@ -1,16 +1,15 @@
 """Smoothing scattered points."""
 
+import warnings
 from typing import Any
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, UndersmoothingWarning
 from sandwich_dask.models.arguments import PerAxis, one_of
 from sandwich_dask.models.binned import fit_binned
 from sandwich_dask.models.point_fit import PointFit
 from sandwich_dask.models.problem import parse_criterion
 from sandwich_dask.models.tables import as_table
 from sandwich_dask.models.thin_plate import fit_plate
-
-__all__ = ["PointFit", "fit_points"]
 
 
 def fit_points(
@@ -78,8 +77,18 @@ def fit_points(
             )
     x = as_table(x, "x")
     y = as_table(y, f"x has {len(x):,} rows, but y", len(x), 1)
-    if method == "binned":
-        return fit_binned(x, y, bins, bounds, {**splines, "lam": lam}, score)
     if covariates is not None:
         covariates = as_table(covariates, "covariates", len(x))
-    return fit_plate(x, y, covariates, order, rank, lam, score)
+    if method == "binned":
+        fit = fit_binned(x, y, bins, bounds, {**splines, "lam": lam}, score)
+    else:
+        fit = fit_plate(x, y, covariates, order, rank, lam, score)
+    if lam is None and fit.edf > 0.9 * fit.used:
+        warnings.warn(
+            f"{criterion.upper()} chose almost no smoothing, so sigma and the standard errors are "
+            "unreliable. That is usual when the points are few, or the noise is correlated or "
+            "absent. Give lam to set the amount yourself.",
+            UndersmoothingWarning,
+            stacklevel=2,
+        )
+    return fit

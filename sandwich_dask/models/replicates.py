@@ -50,12 +50,12 @@ def solve_pooled(problem: Problem, points: int, scatter: float, stacklevel: int)
     if np.isnan(problem.fixed_lam).any():
         # The stand-in judges by the means alone, and may end where the score is flat. So descend
         # from heavy smoothing too.
-        starts = [found, found._replace(lam=heavy, edf=np.minimum(found.edf, _FEW_EDF))]
-        solver.move(
-            min(
-                (_descend(problem, solver, start) for start in starts), key=lambda end: end.rank
-            ).lam
-        )
+        near = _descend(problem, solver, found)
+        start = found._replace(lam=heavy, edf=np.minimum(found.edf, _FEW_EDF))
+        far = _descend(problem, solver, start)
+        # Within the price of one degree of freedom the data cannot tell, so stay smooth.
+        wins = (near.doubtful, near.score + 2 / points) < (far.doubtful, far.score)
+        solver.move(near.lam if wins else far.lam)
     # The tolerance is in noise sds, and many points make the fit's own error far smaller.
     aim = TOLERANCE * points**-0.5
     solver.settle(aim, most, unseen=1.0)
@@ -78,7 +78,8 @@ def solve_pooled(problem: Problem, points: int, scatter: float, stacklevel: int)
 
 
 class _End(NamedTuple):
-    rank: tuple[bool, float]  # lower is better
+    doubtful: bool
+    score: float
     lam: FloatArray
 
 
@@ -94,4 +95,4 @@ def _descend(problem: Problem, solver: Solver, start: stand_in.Estimate) -> _End
             break
     score = problem.criterion.log_score(solver.rss().sum() + 1e-300, edf, points)
     # A fit that nearly interpolates the points is judged on a few residuals, and wins by chance.
-    return _End((bool(edf > 0.75 * points), float(score)), lam)
+    return _End(bool(edf > 0.75 * points), float(score), lam)

@@ -133,6 +133,13 @@ def test_the_noise_is_found_and_the_errors_are_the_right_size(x, options):
     assert 0.6 < error / stated < 1.4
 
 
+def test_errors_at_two_levels_ignore_the_wide_doubt_between_them():
+    x = np.repeat([0.0, 1.0], 50)
+    fit = fit_points(x, Y[:100], bins=64, lam=1e-4)
+    close(fit.standard_error(), fit.sigma / np.sqrt(50), rtol=1e-4)
+    assert fit.standard_error([0.5]) > 10 * fit.sigma
+
+
 def test_lam_minimises_the_gcv_of_the_points():
     x = np.round(9 * uniform(2000, 1)) / 9
     fit = fit_points(x, observed(x), bins=64)

@@ -8,7 +8,7 @@ from scipy import linalg
 from scipy.interpolate import RBFInterpolator, make_smoothing_spline
 from scipy.spatial.distance import cdist
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, UndersmoothingWarning
 from sandwich_dask.models.points import fit_points
 from sandwich_dask.splines import thin_plate
 
@@ -147,6 +147,12 @@ def test_units_and_offsets_change_only_lam(rank):
     fit, moved = plate(x, y, rank=rank), plate(1e4 * x + 5e8, y + 1e7 + 1e5 * x[:, 0], rank=rank)
     assert moved.lam == pytest.approx(1e8 * fit.lam, rel=1e-4)
     close(moved.fitted() - 1e7 - 1e5 * x[:, 0], fit.fitted(), atol=1e-5)
+
+
+def test_choosing_to_interpolate_warns():
+    x = sample()[0]
+    with pytest.warns(UndersmoothingWarning, match="Give lam"):
+        plate(x, np.sin(4 * x.sum(axis=1)))
 
 
 def test_limits_of_lam():
