@@ -16,13 +16,7 @@ from sandwich_dask.formats.packing import result_attrs, unpack, with_netcdf_defa
 from sandwich_dask.formats.reading import read_whole
 from sandwich_dask.formats.tree import Node, Tree, join, split, unnamed_dims
 from sandwich_dask.formats.zarr_write import ZarrWriter
-from sandwich_dask.labelled.selection import default_dims, smoothable
-
-# A variable that one of these attributes names describes another, and is not itself a field.
-_DESCRIBERS = (
-    *("coordinates", "bounds", "climatology", "grid_mapping"),
-    *("formula_terms", "cell_measures", "ancillary_variables"),
-)
+from sandwich_dask.labelled.selection import DESCRIBERS, default_dims, smoothable
 
 
 @dataclass(frozen=True)
@@ -91,7 +85,7 @@ class DatasetSource:
         describing = {
             self._nearest(split(path)[0], word)
             for path, attrs in self._all_attrs()
-            for key in _DESCRIBERS
+            for key in DESCRIBERS
             for word in str(attrs.get(key, "")).split()
         }
         return [

@@ -1,9 +1,10 @@
 """``.sandwich`` on a DataArray or a Dataset."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import InputError
@@ -21,6 +22,7 @@ _PER_AXIS = ("knots", "degree", "penalty_order", "basis", "period", "lam", "edf"
 _KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")
 
 _Options = TypeVar("_Options", Options, KernelOptions)
+_Posed = TypeVar("_Posed")
 
 
 class SandwichAccessor:
@@ -130,12 +132,23 @@ class SandwichAccessor:
             arrays[name] = like.on(smoothed(problem))
         return arrays[None] if isinstance(self._obj, xr.DataArray) else self._replaced(arrays)
 
-    def _parts(
-        self, dim: AxisSpec, options: _Options, per_axis: Sequence[str]
-    ) -> dict[Any, tuple[xr.DataArray, AxisSpec, _Options]]:
+    def _posed(
+        self,
+        check: Callable[[xr.DataArray, AxisSpec, _Options], _Posed],
+        dim: AxisSpec,
+        options: _Options,
+        per_axis: Sequence[str],
+    ) -> dict[Any, _Posed]:
+        """Every variable checked, before any is read. A DataArray has the key None."""
         if isinstance(self._obj, xr.DataArray):
-            return {None: (self._obj, dim, options)}
-        return _by_variable(self._obj, dim, options, per_axis)
+            return {None: check(self._obj, dim, options)}
+        posed = {}
+        for name, part in _by_variable(self._obj, dim, options, per_axis).items():
+            try:
+                posed[name] = check(*part)
+            except InputError as error:
+                raise InputError(f"Variable {name!r}: {error}") from None
+        return posed
 
     def _replaced(self, arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
         assert isinstance(self._obj, xr.Dataset)
@@ -144,12 +157,10 @@ class SandwichAccessor:
     def _pose_kernels(
         self, dim: AxisSpec, options: KernelOptions
     ) -> dict[Any, tuple[KernelProblem, Labels]]:
-        parts = self._parts(dim, options, _KERNEL_PER_AXIS)
-        return {name: _pose_kernel(*part) for name, part in parts.items()}
+        return self._posed(_pose_kernel, dim, options, _KERNEL_PER_AXIS)
 
     def _fit(self, dim: AxisSpec, options: Options) -> Any:
-        parts = self._parts(dim, options, _PER_AXIS)
-        posed = {name: _pose(*part) for name, part in parts.items()}
+        posed = self._posed(_pose, dim, options, _PER_AXIS)
         fits: dict[Any, LabelledFit] = {}
         for name, (problem, like) in posed.items():
             solution = solve(problem)
@@ -159,9 +170,11 @@ class SandwichAccessor:
         return fits[None] if isinstance(self._obj, xr.DataArray) else fits
 
 
-def coordinates_of(array: xr.DataArray, dimensions: Dimensions, coords: Any) -> list[Any]:
-    """One vector, or None, for each smoothed dimension: the user's, else the array's own."""
-    vectors = []
+def _coordinates(
+    array: xr.DataArray, dimensions: Dimensions, coords: Any
+) -> tuple[list[Any], Labels]:
+    """For each smoothed dimension the user's vector, else the array's own or None; and labels."""
+    vectors, substitutes = [], {}
     for k, given in zip(dimensions.smoothed, dimensions.vectors(coords), strict=True):
         dim = array.dims[k]
         if isinstance(given, str):
@@ -169,9 +182,34 @@ def coordinates_of(array: xr.DataArray, dimensions: Dimensions, coords: Any) -> 
                 raise InputError(
                     f"coords names {given!r}. Give a coordinate that lies along {dim!r}."
                 )
-            given = array[given].values
-        vectors.append(array[dim].values if given is None and dim in array.coords else given)
-    return vectors
+            given = array[given]
+        if given is not None:
+            substitutes[dim] = given
+        elif dim in array.coords:
+            given = array[dim]
+        vectors.append(given.values if isinstance(given, xr.DataArray) else given)
+    return vectors, Labels.of(array, substitutes)
+
+
+def _lam(array: xr.DataArray, dimensions: Dimensions, options: Options) -> list[Any]:
+    """``lam`` for each smoothed dimension, with labelled values laid out as the slices are."""
+    per = dimensions.positions(options.per, "per")
+    slices = array.isel({dim: 0 for k, dim in enumerate(array.dims) if k not in per}, drop=True)
+    return [
+        np.broadcast_to(aligned(lam, slices, "lam"), slices.shape) if _by_slice(lam) else lam
+        for lam in _per_axis(dimensions, options.lam, "lam")
+    ]
+
+
+def _by_slice(lam: Any) -> bool:
+    return isinstance(lam, xr.DataArray) and lam.ndim > 0
+
+
+def _per_axis(dimensions: Dimensions, value: Any, option: str) -> list[Any]:
+    """As ``Dimensions.per_axis``, but a labelled ``lam`` runs over slices and not over axes."""
+    if option == "lam" and _by_slice(value):
+        return [value] * len(dimensions.smoothed)
+    return dimensions.per_axis(value, option)
 
 
 def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Problem, Labels]:
@@ -179,14 +217,16 @@ def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Problem
     if dim is None:
         dim = [name for name in default_dims(array) if name not in as_tuple(options.per)]
     dimensions = Dimensions.parse(array.shape, array.dims, dim, options.per)
+    coords, like = _coordinates(array, dimensions, options.coords)
     options = replace(
         options,
         dims=array.dims,
-        coords=coordinates_of(array, dimensions, options.coords),
+        coords=coords,
+        lam=_lam(array, dimensions, options),
         mask=aligned(options.mask, array, "mask"),
         weights=aligned(options.weights, array, "weights"),
     )
-    return pose(array.data, dim, options), Labels.of(array)
+    return pose(array.data, dim, options), like
 
 
 def _pose_kernel(
@@ -194,9 +234,21 @@ def _pose_kernel(
 ) -> tuple[KernelProblem, Labels]:
     array = decoded(array)
     dim = default_dims(array) if dim is None else dim
-    coords = coordinates_of(array, Dimensions.parse(array.shape, array.dims, dim), options.coords)
-    options = replace(options, dims=array.dims, coords=coords)
-    return pose_kernel(array.data, dim, options), Labels.of(array)
+    dimensions = Dimensions.parse(array.shape, array.dims, dim)
+    coords, like = _coordinates(array, dimensions, options.coords)
+    return pose_kernel(array.data, dim, replace(options, dims=array.dims, coords=coords)), like
+
+
+def _require_one_layout(value: Any, option: str, arrays: Sequence[xr.DataArray]) -> None:
+    """Bare values are matched by position, so they must mean the same for every variable."""
+    if isinstance(value, xr.DataArray) or not (ndim := len(getattr(value, "shape", ()))):
+        return
+    first, *others = dict.fromkeys(array.dims[-ndim:] for array in arrays)
+    if others:
+        raise InputError(
+            f"{option} has no dimension names, and would lie along {first} in one variable and "
+            f"{others[0]} in another. Give it as a DataArray."
+        )
 
 
 def _by_variable(
@@ -211,7 +263,7 @@ def _by_variable(
     every = Dimensions.parse(list(dataset.sizes.values()), list(dataset.sizes), dim, per)
     dims = [every.name(k) for k in every.smoothed]
     given: dict[str, Mapping[Hashable, Any]] = {
-        option: dict(zip(dims, every.per_axis(getattr(options, option), option), strict=True))
+        option: dict(zip(dims, _per_axis(every, getattr(options, option), option), strict=True))
         for option in per_axis
     }
     given["coords"] = dict(zip(dims, every.vectors(options.coords), strict=True))
@@ -230,4 +282,6 @@ def _by_variable(
             f"No variable of the Dataset holds measurements along {tuple(dims)}. To smooth flags, "
             "bounds or booleans, select the variable first."
         )
+    for option in ("mask", "weights"):
+        _require_one_layout(getattr(options, option, None), option, [dataset[n] for n in parts])
     return parts

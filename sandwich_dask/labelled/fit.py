@@ -1,8 +1,8 @@
 """A fit whose results are labelled."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -45,17 +45,20 @@ class LabelledFit(Fit):
         return derivative_labels(self._like, self._dims, orders, times).on(values)
 
     def _as_predicted(self, values: Any, coords: Sequence[Any]) -> Any:
-        old, new = self._like.coords, {}
+        resampled, new = [], {}
         for dim, given in zip(self._dims, coords, strict=True):
             if given is not None:
-                attrs = old[dim].attrs if dim in old else {}
+                name, attrs = self._like.fitted_on(dim) or (dim, {})
                 attrs = {k: v for k, v in attrs.items() if k not in ("bounds", *RANGES)}
-                new[dim] = xr.Variable(dim, np.atleast_1d(np.asarray(given)), attrs)
-        dataset = old.to_dataset().drop_dims(list(new), errors="ignore").assign_coords(new)
+                new[name] = xr.Variable(dim, np.atleast_1d(np.asarray(given)), attrs)
+                resampled.append(dim)
+        dataset = self._like.coords.to_dataset().drop_dims(resampled, errors="ignore")
+        dataset = dataset.assign_coords(new)
         encoding = {k: v for k, v in self._like.encoding.items() if k == "grid_mapping"}
         return replace(self._like, coords=dataset.coords, encoding=encoding).on(values)
 
     def _labels(self) -> tuple[Any, ...]:
+        self._like.require_storable()
         return (self._like.write,)
 
 
@@ -71,30 +74,41 @@ def derivative_labels(
     like: Labels, dims: Sequence[Any], orders: Sequence[int], times: Sequence[bool]
 ) -> Labels:
     """``like``, with attributes that say which derivative this is, and per what."""
-    steps, units = [], []
+    steps = []
     for dim, order, is_time in zip(dims, orders, times, strict=True):
         if order:
-            unit = (
-                "s"
-                if is_time
-                else like.coords[dim].attrs.get("units")
-                if dim in like.coords
-                else None
-            )
-            per = (
-                "second"
-                if is_time
-                else unit or ("coordinate unit" if dim in like.coords else "sample")
-            )
-            steps.append(f"order {order} along {dim}, per {per}")
-            units.append(f"{_grouped(unit)}-{order}" if unit else "")
+            name, attrs = like.fitted_on(dim) or (dim, None)
+            steps.append(Step(name, order, is_time, attrs))
     if not steps:
         return like
-    attrs = _derived(like, "derivative") | {"derivative": "; ".join(steps)}
-    own = attrs.pop("units", None)
-    if own and all(units):
-        attrs["units"] = " ".join([str(own), *units])
-    return replace(like, attrs=attrs)
+    return replace(like, attrs=derivative_attrs(_derived(like, "derivative"), steps))
+
+
+class Step(NamedTuple):
+    """One axis's part in a mixed partial."""
+
+    name: Hashable
+    order: int
+    is_time: bool
+    attrs: Mapping[Any, Any] | None  # of the coordinate; None where samples are counted
+
+
+def derivative_attrs(attrs: Mapping[str, Any], steps: Iterable[Step]) -> dict[str, Any]:
+    """``attrs`` with the derivative spelled out, and with units only if all of them are known."""
+    phrases, units = [], [attrs.get("units")]
+    for step in steps:
+        if step.is_time:
+            unit, per = "s", "second"
+        elif step.attrs is None:
+            unit, per = "", "sample"
+        else:
+            unit = step.attrs.get("units", "")
+            per = unit or "coordinate unit"
+        phrases.append(f"order {step.order} along {step.name}, per {per}")
+        units.append(unit and f"{_grouped(unit)}-{step.order}")
+    described = {k: v for k, v in attrs.items() if k != "units"}
+    described["derivative"] = "; ".join(phrases)
+    return described | ({"units": " ".join(map(str, units))} if all(units) else {})
 
 
 def _derived(like: Labels, what: str) -> dict[str, Any]:

@@ -26,21 +26,40 @@ class Labels:
     coords: xr.Coordinates
     attrs: Mapping[Any, Any]
     encoding: Mapping[Any, Any]
+    # By dimension, the name and attributes of a coordinate that the fit used in place of its own.
+    substitutes: Mapping[Hashable, tuple[Hashable, Mapping[Any, Any]]]
 
     @classmethod
-    def of(cls, array: xr.DataArray) -> "Labels":
-        """The labels that still hold once the values have changed."""
+    def of(cls, array: xr.DataArray, given: Mapping[Hashable, Any]) -> "Labels":
+        """The labels that still hold once the values have changed. ``given`` is ``coords``."""
         packed = "scale_factor" in array.encoding or "add_offset" in array.encoding
         attrs = {k: v for k, v in array.attrs.items() if not (packed and k in RANGES)}
         encoding = {k: v for k, v in array.encoding.items() if k in _REFERENCES}
-        return cls(
-            array.name, array.dims, portable(array.coords.to_dataset()).coords, attrs, encoding
-        )
+        coords, substitutes = portable(array.coords.to_dataset()).coords, {}
+        for dim, x in given.items():
+            name = x.name if isinstance(x, xr.DataArray) else None
+            is_own = name in coords and coords[name].dims == (dim,)
+            substitutes[dim] = name if is_own else dim, dict(getattr(x, "attrs", {}))
+        return cls(array.name, array.dims, coords, attrs, encoding, substitutes)
+
+    def fitted_on(self, dim: Hashable) -> tuple[Hashable, Mapping[Any, Any]] | None:
+        """The name and attributes of the coordinate along which ``dim`` was fitted, if any."""
+        own = (dim, self.coords[dim].attrs) if dim in self.coords else None
+        return self.substitutes.get(dim, own)
 
     def on(self, values: Any) -> xr.DataArray:
         array = xr.DataArray(_evenly(values), self.coords, self.dims, attrs=dict(self.attrs))
         array.name, array.encoding = self.name, dict(self.encoding)
         return array
+
+    def require_storable(self) -> None:
+        for name, coordinate in self.coords.items():
+            if not isinstance(coordinate.dtype, np.dtype):
+                raise InputError(
+                    f"The coordinate {name!r} has the pandas type {coordinate.dtype}, which Zarr "
+                    "cannot hold. To save the fit, first make it numbers, text or dates in UTC "
+                    "with no time zone."
+                )
 
     def write(self, store: Any) -> None:
         dataset = self.coords.to_dataset()
@@ -53,6 +72,7 @@ class Labels:
         own = {"name": self.name, "attrs": dict(self.attrs), "encoding": dict(self.encoding)}
         own |= {
             "stacked": stacked,
+            "substitutes": [(dim, *other) for dim, other in self.substitutes.items()],
             "coords": {name: dataset[name].attrs for name in dataset.coords},
         }
         for variable in dataset.variables.values():
@@ -76,7 +96,8 @@ class Labels:
         for name, attrs in own["coords"].items():
             dataset[name].attrs = attrs
         dataset = dataset.set_index(own["stacked"])
-        return cls(own["name"], dims, dataset.coords, own["attrs"], own["encoding"])
+        substitutes = {dim: (name, attrs) for dim, name, attrs in own.get("substitutes", ())}
+        return cls(own["name"], dims, dataset.coords, own["attrs"], own["encoding"], substitutes)
 
 
 def portable(dataset: xr.Dataset) -> xr.Dataset:
@@ -111,7 +132,7 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
 
 
 def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
-    """A labelled mask or weights as bare values that broadcast against ``array``."""
+    """An option's labelled values as bare ones that broadcast against ``array``."""
     if not isinstance(other, xr.DataArray):
         return other
     if extra := [dim for dim in other.dims if dim not in array.dims]:

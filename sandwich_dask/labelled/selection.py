@@ -6,7 +6,11 @@ import xarray as xr
 
 from sandwich_dask.models.coordinates import is_coordinate
 
-_REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
+# A variable that one of these attributes names describes another, and is not itself a field.
+DESCRIBERS = (
+    *("coordinates", "bounds", "climatology", "grid_mapping"),
+    *("formula_terms", "cell_measures", "ancillary_variables"),
+)
 _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 
 
@@ -20,11 +24,11 @@ def default_dims(array: xr.DataArray) -> list[Hashable]:
 def smoothable(dataset: xr.Dataset, dims: Sequence[Hashable] = ()) -> list[Hashable]:
     """The variables that hold measurements along any of ``dims``, or of their default ones.
 
-    Bounds, flags, text, and what describes the grid under the CF conventions are left out.
+    Bounds, flags, text, and what describes another variable under the CF conventions are left out.
     """
     described: set[Hashable] = set()
     for variable in dataset.variables.values():
-        for key in _REFERENCES:
+        for key in DESCRIBERS:
             named = variable.attrs.get(key, variable.encoding.get(key, ""))
             described.update(word for word in str(named).split() if not word.endswith(":"))
     return [

@@ -19,6 +19,8 @@ AxisSpec: TypeAlias = Hashable | Sequence[Hashable] | None
 
 def as_array(array: Any, label: str = "The array") -> Any:
     """A NumPy array, or a lazy one left as it is. Raises unless it holds real numbers."""
+    if isinstance(array, Mapping) or hasattr(array, "array_keys"):
+        raise InputError(f"{label} is a {type(array).__name__}. Give one of the arrays in it.")
     if hasattr(array, "dims") and hasattr(array, "data"):
         array = array.data
     if isinstance(array, np.matrix) or not hasattr(array, "chunks"):
@@ -117,12 +119,18 @@ class Dimensions:
         )
 
     def positions(self, keys: AxisSpec, option: str) -> tuple[int, ...]:
+        if isinstance(keys, dict):
+            raise InputError(
+                f"{option} is {keys!r}, but takes names alone. Give the amount of smoothing as "
+                "fwhm, edf or lam."
+            )
         found = tuple(self.position(key, option) for key in as_tuple(keys))
         if len(set(found)) < len(found):
             raise InputError(
                 f"{option} is {keys!r}, which names a dimension twice. Name each once."
             )
-        return found
+        # A set's order changes from run to run, and per-axis values would follow it.
+        return tuple(sorted(found)) if isinstance(keys, set | frozenset) else found
 
     def per_axis(self, value: Any, option: str, default: Any = None) -> list[Any]:
         """One entry for each smoothed axis, with ``default`` for None and for those left out."""

@@ -42,6 +42,8 @@ class Scale:
 
     def floats(self, values: Any, label: str) -> FloatArray:
         """``values`` on this scale. Raises unless they are a finite vector of its kind."""
+        if self.is_time and np.asarray(values).dtype.kind in "SU":
+            raise InputError(f"{label} are text. Give {_KINDS[self.kind]}, as the axis has.")
         values, kind = _classify(values, label)
         if kind == "cftime" and self.kind == kind and values[0].calendar != self.calendar:
             raise InputError(

@@ -36,6 +36,9 @@ def draw(
     import matplotlib
     from matplotlib.figure import Figure
 
+    names = grid.dimensions.names
+    if names is not None and set(getattr(data, "dims", ())) == set(names):
+        data = data.transpose(*names)
     if data is not None and (data := as_array(data, "data")).shape != grid.shape:
         raise InputError(
             f"data has shape {data.shape}. Give the array that was fitted, {grid.shape}."

@@ -19,6 +19,7 @@ class Smoothness:
     option: str | None  # None: chosen from the data
     value: Any
     label: str  # the axis, as messages name it
+    in_seconds: bool = False
 
     @classmethod
     def parse(
@@ -30,7 +31,7 @@ class Smoothness:
                 f"{' and '.join(given)} are given together for {label}. Give one of them."
             )
         if fwhm is not None:
-            return cls("fwhm", scale.length(fwhm, f"fwhm for {label}"), label)
+            return cls("fwhm", scale.length(fwhm, f"fwhm for {label}"), label, scale.is_time)
         if edf is not None:
             if not isinstance(edf, numbers.Real) or not 0 < float(edf) < math.inf:
                 raise InputError(f"edf for {label} is {edf!r}. Give a positive number.")
@@ -72,8 +73,9 @@ class Smoothness:
         lam = width.lam_for_fwhm(axis, self.value)
         reached = width.fwhm(axis, lam)
         if abs(reached / self.value - 1) > 0.01:
+            unit = " seconds" * self.in_seconds
             raise InputError(
-                f"fwhm for {self.label} is {self.value:g}, which cannot be reached. "
+                f"fwhm for {self.label} is {self.value:g}{unit}, which cannot be reached. "
                 + _remedy(axis, reached, self.value)
             )
         return lam

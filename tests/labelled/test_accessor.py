@@ -125,3 +125,71 @@ def test_bad_dimensions_are_named(field):
         field.sandwich.smooth(lam=(1, 2, 3))
     with pytest.raises(sd.InputError, match="different coordinates along 'lat'"):
         field.sandwich.smooth(mask=(field > 0)[..., ::-1])
+
+
+def test_results_are_labelled_by_the_coordinate_that_was_fitted(tmp_path):
+    km = np.arange(8.0)
+    coords = {"z": ("z", km, {"units": "km"}), "depth": ("z", 1000 * km, {"units": "m"})}
+    ramp = xr.DataArray(km, coords, "z", attrs={"units": "K"})
+    ramp.sandwich.fit(coords="depth").save(tmp_path / "fit")
+    for fit in (sd.load_fit(tmp_path / "fit"), ramp.sandwich.fit(coords={"z": ramp.depth})):
+        assert_allclose(fit.derivative(1), 1e-3)
+        assert fit.derivative(1).attrs["units"] == "K m-1"
+        at = fit.predict([500.0])
+        assert (list(at.coords), at.depth.attrs) == (["depth"], {"units": "m"})
+    bare = ramp.sandwich.fit(coords=1000 * km)
+    assert "units" not in bare.derivative(1).attrs
+    assert bare.predict([500.0]).z.attrs == {}
+
+
+def test_a_labelled_lam_follows_its_slices(field):
+    runs = xr.concat([field, 2 * field], "run")
+    lam = xr.DataArray([[1.0, 2.0], [3.0, 4.0]], {"band": field.band}, ("band", "run"))
+    fit = runs.sandwich.fit(per=["run", "band"], lam={"lat": lam, "time": 1})
+    xr.testing.assert_equal(fit.lam["lat"].drop_vars("height", errors="ignore"), lam.T)
+    fits = field.to_dataset().sandwich.fit(per="band", lam=lam[:, 0])
+    assert_allclose(list(fits["tas"].lam.values()), [[1, 3], [1, 3]])
+    with pytest.raises(sd.InputError, match="lam and the data have different coordinates"):
+        field[::-1].sandwich.fit(per="band", lam={"lat": lam[:, 0]})
+
+
+def test_a_mask_that_does_not_suit_each_variable_is_refused(field):
+    square = field[0, :, :12]
+    dataset = xr.Dataset({"a": square, "b": square.T})
+    with pytest.raises(sd.InputError, match="mask has no dimension names"):
+        dataset.sandwich.fit(mask=square.values > 0)
+    with pytest.raises(sd.InputError, match="mask is a Dataset"):
+        dataset.sandwich.fit(mask=dataset > 0)
+    with pytest.raises(sd.InputError, match="Variable 'c': mask has the dimension 'lat'"):
+        dataset.assign(c=square.mean("lat")).sandwich.fit(mask=square > 0)
+
+
+def test_ancillary_variables_pass_through(field):
+    dataset = xr.Dataset({"tas": field.assign_attrs(ancillary_variables="count"), "count": field})
+    assert list(dataset.sandwich.fit(lam=1)) == ["tas"]
+
+
+def test_dimensions_in_a_set_are_taken_in_order_and_a_dict_is_refused(field):
+    assert field.sandwich.fit({"lat", "time"}, lam=(1, 2)).lam == {"time": 1, "lat": 2}
+    with pytest.raises(sd.InputError, match="takes names alone"):
+        field.sandwich.smooth({"lat": 3})
+
+
+def test_mistakes_on_a_time_axis_say_what_it_takes(field):
+    with pytest.raises(sd.InputError, match="is 5 seconds, which cannot be reached"):
+        field.sandwich.fit(fwhm={"time": 5})
+    with pytest.raises(sd.InputError, match=r"are text\. Give dates"):
+        field.sandwich.fit(lam=1).predict({"time": "2024-01-05"})
+
+
+def test_labels_that_zarr_cannot_hold_are_refused_before_saving(field, tmp_path):
+    zoned = field.assign_coords(time=field.indexes["time"].tz_localize("UTC"))
+    with pytest.raises(sd.InputError, match="coordinate 'time' has the pandas type"):
+        zoned.sandwich.fit(lam=1).save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_plot_matches_its_data_by_name(field):
+    square = field[0, :, :12]
+    figure = square.sandwich.fit(lam=1).plot(data=square.T)
+    assert_allclose(figure.axes[0].images[0].get_array(), square)
