@@ -8,6 +8,8 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from sandwich_dask.labelled.derivatives import Step
+
 
 class LazyArray(Protocol):
     """An array that reads when sliced. It pickles, and threads may share it."""
@@ -36,6 +38,7 @@ class Variable:
     default_dims: tuple[str, ...]  # smoothed when the user names none
     default_per: tuple[str, ...] = ()  # dimensions whose slices each get their own lam
     affine: NDArray[np.float64] | None = None  # a scan's (4, 4) map from voxels to millimetres
+    coord_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by dimension
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Output:
     data: da.Array  # its chunks are whole multiples of ``variable.data.chunks``
     suffix: str = ""  # empty for the smoothed array; else as in "standard_error"
     record: Mapping[str, Any] = field(default_factory=dict)  # JSON: settings and the chosen lam
+    steps: Sequence[Step] = ()  # of a derivative
 
 
 class Source(Protocol):

@@ -47,7 +47,9 @@ class DatasetSource:
         coords = {
             str(dim): index.to_numpy() for dim, index in outline.coords.items() if dim in smoothed
         }
-        return Variable(path, self._physical(path), _dims(node), coords, smoothed)
+        attrs = {dim: outline[dim].attrs for dim in coords}
+        data = self._physical(path)
+        return Variable(path, data, _dims(node), coords, smoothed, coord_attrs=attrs)
 
     def result(self, outputs: Sequence[Output]) -> Tree:
         """The source's tree, with ``outputs`` in the place of their variables or beside them."""
@@ -167,7 +169,7 @@ class DatasetSource:
                 f"Variable {path!r} of {self.where} repeats a dimension, {dims}. "
                 f"Choose others with --var from: {self._listing()}."
             )
-        coords = {}
+        coords: dict[str, Any] = {}
         for dim, size in zip(dims, node.data.shape, strict=True):
             found = self._nearest(split(path)[0], dim)
             if found is None or found == path:
@@ -181,7 +183,7 @@ class DatasetSource:
                     attrs = {k: v for k, v in index.attrs.items() if not k.startswith("valid_")}
                     values = read_whole(unpack(index.data, attrs, f"{found!r} in {self.where}"))
                     self._labels[found] = _decode_times(values, index.attrs)
-                coords[dim] = self._labels[found]
+                coords[dim] = dim, self._labels[found], index.attrs
         blank = np.broadcast_to(np.zeros((), node.data.dtype), node.data.shape)
         return xr.DataArray(blank, dims=dims, coords=coords, attrs=node.attrs)
 

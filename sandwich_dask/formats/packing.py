@@ -11,6 +11,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats.base import LazyArray, Output
 from sandwich_dask.formats.reading import FileArray, Region
 from sandwich_dask.formats.tree import RECORD
+from sandwich_dask.labelled.derivatives import derivative_attrs
 
 _STALE = {
     *("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value"),
@@ -115,8 +116,8 @@ def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
         meaning = output.suffix.replace("_", " ")
         kept["long_name"] = f"{meaning} of {kept.get('long_name', output.variable.name or 'data')}"
         standard_name = kept.pop("standard_name", None)
-        if output.suffix != "standard_error":
-            kept.pop("units", None)
+        if output.suffix == "derivative":
+            kept = derivative_attrs(kept, output.steps)
         elif standard_name:
             kept["standard_name"] = f"{standard_name} standard_error"
     return {**kept, RECORD: dict(output.record)}

@@ -10,6 +10,7 @@ from sandwich_dask.engine.plan import Plan
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.base import Source, Variable
 from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.models import grid
 from sandwich_dask.models.arguments import Dimensions, as_tuple
 from sandwich_dask.models.problem import Options, pose
@@ -29,7 +30,7 @@ class Request:
     axis: tuple[str, ...]
     options: Mapping[str, Any]
     plan: Plan
-    derivative: list[int] | None  # the order along each of ``axis``
+    steps: Sequence[Step]  # of the derivative, if one is asked for: one for each of ``axis``
 
 
 def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
@@ -38,6 +39,10 @@ def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
         raise InputError("dim and axis both say what to smooth along. Give only one.")
     names = [str(name) for name in as_tuple(settings["var"])]
     variables = source.variables(names, [str(dim) for dim in as_tuple(settings["dim"])])
+    if not names and settings["dim"] is None:
+        # As in the accessor, a variable that lies along ``per`` alone passes through.
+        per = set(as_tuple(settings["per"]))
+        variables = [v for v in variables if set(v.default_dims) - per] or variables
     every_dim = {dim for variable in variables for dim in variable.dims}
     requests = []
     for variable in variables:
@@ -47,7 +52,27 @@ def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
             if len(variables) == 1:
                 raise
             raise InputError(f"Variable {variable.name!r}: {error}") from error
+    for other in requests[1:]:
+        _require_same_meaning(settings, requests[0], other)
     return requests
+
+
+def _require_same_meaning(settings: Mapping[str, Any], first: Request, other: Request) -> None:
+    """Refuse values that go by position, if that would give them to different dimensions."""
+    for option in (*_PER_AXIS, "derivative", "mask", "weights"):
+        value = settings[option]
+        if option in ("mask", "weights"):
+            ndim = 0 if hasattr(value, "dims") else len(getattr(value, "shape", ()))
+            along = [r.variable.dims[-ndim:] if ndim else () for r in (first, other)]
+        else:
+            in_order = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+            along = [r.axis if in_order else () for r in (first, other)]
+        if along[0] != along[1]:
+            raise InputError(
+                f"{option} is given by position, which means {along[0]} in variable "
+                f"{first.variable.name!r} and {along[1]} in {other.variable.name!r}. Give it by "
+                "the dimensions' names, or choose with --var."
+            )
 
 
 def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str]) -> Request:
@@ -77,27 +102,31 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     options |= {name: settings[name] for name in _PER_FIT}
     options |= {name: _on_grid(settings[name], name, variable) for name in ("mask", "weights")}
     options |= {"dims": variable.dims, "per": per}
-    options["coords"] = _coords(variable, axis, options["coords"])
+    given = Dimensions.parse(variable.data.shape, variable.dims, axis).vectors(options["coords"])
+    substitutes = {dim: x for dim, x in zip(axis, given, strict=True) if x is not None}
+    options["coords"] = {dim: substitutes.get(dim, variable.coords.get(dim)) for dim in axis}
     plan = grid.plan(variable.data, axis, **options)
 
-    orders = None
-    if settings["derivative"] is not None:
-        posed = pose(variable.data, axis, Options(**options))
-        orders = derivative_orders(posed.grid, own(settings["derivative"]))
-    return Request(variable, axis, options, plan, orders)
+    steps = []
+    if (derivative := settings["derivative"]) is not None:
+        if isinstance(derivative, Mapping) and (lacks := [d for d in foreign if derivative.get(d)]):
+            raise InputError(
+                f"derivative names {min(lacks)!r}, which this variable lacks. Choose those that "
+                "have it with --var."
+            )
+        posed = pose(variable.data, axis, Options(**options)).grid
+        orders = derivative_orders(posed, own(derivative))
+        attrs = {dim: variable.coord_attrs.get(dim, {}) for dim in variable.coords}
+        attrs |= {dim: getattr(x, "attrs", {}) for dim, x in substitutes.items()}
+        for dim, order, scale in zip(axis, orders, posed.scales, strict=True):
+            steps.append(Step(dim, order, scale.is_time, attrs.get(dim)))
+    return Request(variable, axis, options, plan, steps)
 
 
 def _key(key: Any, variable: Variable) -> Any:
     """A position that came as text, as all do from a command line, as a number."""
     is_position = isinstance(key, str) and key.removeprefix("-").isdecimal()
     return int(key) if is_position and key not in variable.dims else key
-
-
-def _coords(variable: Variable, axis: Sequence[str], given: Any) -> dict[str, Any]:
-    """The source's coordinates, but the user's where there are any."""
-    vectors = Dimensions.parse(variable.data.shape, variable.dims, axis).vectors(given)
-    pairs = zip(axis, vectors, strict=True)
-    return {dim: variable.coords.get(dim) if vector is None else vector for dim, vector in pairs}
 
 
 def _on_grid(value: Any, option: str, variable: Variable) -> Any:

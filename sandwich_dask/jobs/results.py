@@ -19,6 +19,7 @@ from sandwich_dask.jobs.fitting import Fitted
 from sandwich_dask.jobs.report import Recorder, printable
 from sandwich_dask.jobs.rounding import Rounded
 from sandwich_dask.jobs.zarr_target import ZarrTarget
+from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.storage.location import Location
 
 RECORD_VERSION = 1
@@ -42,10 +43,12 @@ class Results:
             request, chunks = fitted.request, fitted.request.plan.task_chunks
             record = {"record_version": RECORD_VERSION, **fitted.summary, "settings": given}
             for suffix in suffixes(settings):
+                steps: Sequence[Step] = ()
                 if suffix == "standard_error":
                     data = fitted.fit.standard_error(chunks=chunks)
                 elif suffix == "derivative":
-                    data = fitted.fit.derivative(request.derivative, chunks=chunks)
+                    data = fitted.fit.derivative([s.order for s in request.steps], chunks=chunks)
+                    steps = [step for step in request.steps if step.order]
                 else:
                     data = fitted.fit.fitted(chunks=chunks)
                     if settings["dtype"] is not None:
@@ -53,7 +56,7 @@ class Results:
                             data, np.dtype(settings["dtype"]), notes.child(str(index))
                         )
                         self._rounded[request.variable.name], data = rounded, rounded.data
-                self.outputs.append(Output(request.variable, data, suffix, record))
+                self.outputs.append(Output(request.variable, data, suffix, record, steps))
 
     def clipped(self) -> dict[str, int]:
         """By variable, once the smoothed arrays have been written."""

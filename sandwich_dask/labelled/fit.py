@@ -1,12 +1,13 @@
 """A fit whose results are labelled."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from sandwich_dask.labelled.derivatives import Step, derivative_attrs
 from sandwich_dask.labelled.labels import RANGES, Labels
 from sandwich_dask.models.fit import Fit
 from sandwich_dask.splines.band import FloatArray
@@ -84,38 +85,7 @@ def derivative_labels(
     return replace(like, attrs=derivative_attrs(_derived(like, "derivative"), steps))
 
 
-class Step(NamedTuple):
-    """One axis's part in a mixed partial."""
-
-    name: Hashable
-    order: int
-    is_time: bool
-    attrs: Mapping[Any, Any] | None  # of the coordinate; None where samples are counted
-
-
-def derivative_attrs(attrs: Mapping[str, Any], steps: Iterable[Step]) -> dict[str, Any]:
-    """``attrs`` with the derivative spelled out, and with units only if all of them are known."""
-    phrases, units = [], [attrs.get("units")]
-    for step in steps:
-        if step.is_time:
-            unit, per = "s", "second"
-        elif step.attrs is None:
-            unit, per = "", "sample"
-        else:
-            unit = step.attrs.get("units", "")
-            per = unit or "coordinate unit"
-        phrases.append(f"order {step.order} along {step.name}, per {per}")
-        units.append(unit and f"{_grouped(unit)}-{step.order}")
-    described = {k: v for k, v in attrs.items() if k != "units"}
-    described["derivative"] = "; ".join(phrases)
-    return described | ({"units": " ".join(map(str, units))} if all(units) else {})
-
-
 def _derived(like: Labels, what: str) -> dict[str, Any]:
     attrs = {k: v for k, v in like.attrs.items() if k not in ("standard_name", *RANGES)}
     subject = like.attrs.get("long_name", like.name)
     return attrs | {"long_name": what if subject is None else f"{what} of {subject}"}
-
-
-def _grouped(unit: Any) -> str:
-    return str(unit) if str(unit).isidentifier() else f"({unit})"
