@@ -23,6 +23,7 @@ from sandwich_dask.storage.redact import redact
 
 WAIT_FOR_WORKERS_SECONDS = 900
 _WAITING = "wait for workers"
+_STARTING = "start workers"
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def running_on(resources: Resources) -> Iterator[Any]:
 
 
 def _start(resources: Resources, stack: ExitStack) -> Any:
+    report(_STARTING, 0, 1)
     from distributed import Client, LocalCluster
 
     def start() -> Any:
@@ -112,7 +114,9 @@ def _start(resources: Resources, stack: ExitStack) -> Any:
     # In a thread, so that a signal cannot leave a cluster half started, which will not close.
     with ThreadPoolExecutor(1) as pool:
         cluster = pool.submit(start).result()
-    return stack.enter_context(Client(cluster))
+    client = stack.enter_context(Client(cluster))
+    report(_STARTING, 1, 1)
+    return client
 
 
 def _join(address: str, stack: ExitStack) -> Any:
