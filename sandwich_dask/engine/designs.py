@@ -17,6 +17,7 @@ from sandwich_dask.engine.observed import Observed, cells_of, centred, weights_a
 from sandwich_dask.engine.project import bands_at, merged
 from sandwich_dask.engine.rotate import rotate, rotate_back
 from sandwich_dask.engine.scratch import Keep, keeper
+from sandwich_dask.engine.weighted_plan import cores_spill
 from sandwich_dask.engine.windows import Cover, Region, sizes_of, windows_of
 from sandwich_dask.splines import probes
 from sandwich_dask.splines.band import AnyArray, Band, FloatArray
@@ -106,7 +107,7 @@ class InChunks:
         )
         blocks = Blocks(shape, None if layout.gathered else lines)
         dtype = np.dtype(float) if layout.gathered else self.dtype
-        self.cores = Cores(blocks, tuple(rotations), dtype, layout.spills)
+        self.cores = Cores(blocks, tuple(rotations), dtype, cores_spill(layout, dtype.itemsize))
 
     def project(self, step: str, kernel: Kernel, *arrays: Any, label: str | None = None) -> Any:
         """The core of the windows that ``kernel`` makes; lazy unless cores are in memory."""

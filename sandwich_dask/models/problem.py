@@ -14,6 +14,7 @@ from sandwich_dask.engine.chunked import chunks_of
 from sandwich_dask.engine.layout import Layout
 from sandwich_dask.engine.observed import as_flags, require_not_negative
 from sandwich_dask.engine.plan import Plan
+from sandwich_dask.engine.weighted_plan import WeightedPlan
 from sandwich_dask.errors import InputError
 from sandwich_dask.models import knots as knot_rules
 from sandwich_dask.models.arguments import (
@@ -93,7 +94,7 @@ class Problem:
     @property
     def most_steps(self) -> int:
         """Of the weighted solver."""
-        default = min(max(2**26 // math.prod(self.grid.shape), 200), 2000)
+        default = min(max(2**26 // math.prod(self.grid.shape), 200), 4000)
         return int(dask.config.get("sandwich.solver-steps", default))
 
     @cached_property
@@ -104,13 +105,17 @@ class Problem:
     @property
     def plan(self) -> Plan:
         grid = self.grid
-        return Plan(
+        common = (
             self.layout,
             tuple(str(grid.dimensions.name(k)) for k in grid.positions),
             tuple(axis.knots for axis in grid.axes),
             np.dtype(self.array.dtype).itemsize,
             grid.dtype.itemsize,
         )
+        if not self.weighted:
+            return Plan(*common)
+        cell_bytes = 16 + 24 * (self.weights is not None) + 40 * bool(self.options.robust)
+        return WeightedPlan(*common, cell_bytes)
 
     @cached_property
     def fixed_lam(self) -> FloatArray:

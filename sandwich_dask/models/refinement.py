@@ -34,7 +34,7 @@ class _Objective:
         solver = self._solver
         solver.move(lam)
         solver.settle(solver.grid.spread(0.01 * np.sqrt(unit)), _SOLVER_STEPS)
-        equations, (x, residual, gain, *_) = solver.equations, solver.iterate
+        equations, (x, residual, *_) = solver.equations, solver.iterate
         begun = starting_at(equations, solver.pull(), self._adjoint)
         self._adjoint = descend(equations, begun, lambda g: 1e-3 * np.abs(g), _SOLVER_STEPS).x
         probed = solver.trace(1e-3, _SOLVER_STEPS, self._probed)
@@ -42,7 +42,7 @@ class _Objective:
 
         # The adjoint also corrects RSS for what the solver has left undone.
         rss = solver.pooled(solver.rss() - 2 * equations.dot(self._adjoint, residual))
-        rss = np.maximum(rss, 0) + solver.pooled(solver.noise(gain + np.inf)) + 1e-300
+        rss = np.maximum(rss, 0) + solver.pooled(solver.floor) + 1e-300
         cells = np.maximum(solver.cells, 1)
         cost, slope, _ = self._criterion.cost(solver.pooled(probed.gain), cells)  # type: ignore[arg-type]
         scale = 1 + equations.terms[0]

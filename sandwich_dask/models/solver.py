@@ -48,6 +48,8 @@ class Solver:
             observed.cells, 1
         )
         self.cells = self.pooled(observed.cells)
+        self.floor = _RESOLVED[4 if self.single else 8] * observed.total
+        self.floor += observed.weight * (1e-11 * observed.level) ** 2
 
     def pooled(self, values: FloatArray) -> FloatArray:
         """Sum statistics by slice, and any axis in front of them, into the shape of ``per``."""
@@ -95,10 +97,7 @@ class Solver:
 
     def noise(self, gain: FloatArray) -> FloatArray:
         """RSS plus penalty by slice, which is about ``cells * sigma**2``; at least rounding."""
-        observed = self.observed
-        floor = _RESOLVED[4 if self.single else 8] * observed.total
-        floor += observed.weight * (1e-11 * observed.level) ** 2
-        return np.asarray(np.maximum(observed.total - gain, floor))
+        return np.asarray(np.maximum(self.observed.total - gain, self.floor))
 
     def shortfall(self) -> float:
         """The largest estimated error of a fit on its used cells, over the noise sd."""
@@ -119,6 +118,10 @@ class Solver:
     def pull(self) -> Any:
         """``A'W(y - fit)``."""
         return self.equations.penalised(self.iterate.residual, self.iterate.x)
+
+    def release(self) -> None:
+        """Free the data's cores. Only ``trace`` works afterwards."""
+        del self.iterate, self._target, self._mass
 
     def trace(self, tolerance: float, most: int, start: Any = None) -> Iterate:
         """Solve for the probes, to a share of both edf and ``cells - edf``. Pooled, gain is edf."""

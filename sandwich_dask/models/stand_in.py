@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sandwich_dask.engine.layout import Layout
+from sandwich_dask.engine.observed import Observed
 from sandwich_dask.engine.squares import choose_per_slice
 from sandwich_dask.models.problem import Problem
 from sandwich_dask.models.solver import Solver
@@ -40,7 +42,31 @@ def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(edf, 1) / np.maximum(cells, 1))
 
 
-def first_lam(problem: Problem, solver: Solver) -> FloatArray:
+def approach(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
+    """A solver near the solution, at the stand-in's choice of ``lam``."""
+    solver = Solver(problem.grid, layout, observed, _single_will_do(problem, observed))
+    found = _alternate(problem, solver)
+    if solver.needs_double():
+        del solver
+        solver = Solver(problem.grid, layout, observed, False)
+        found = _alternate(problem, solver)
+    return solver, found
+
+
+def _single_will_do(problem: Problem, observed: Observed) -> bool:
+    """Whether to iterate in float32, which halves the time and the memory."""
+    used = observed.cells > 0
+    weight, variance = observed.weight[used] / observed.cells[used], observed.total[used]
+    variance = variance / observed.weight[used]
+    ordinary = np.all((weight > 1e-4) & (weight < 1e4) & (variance < 1e16))
+    # With almost no smoothing, coefficients can dwarf the data.
+    smoothed = not np.any(problem.fixed_lam < 1e-4 * weight.max())
+    return bool(
+        problem.grid.dtype == np.float32 and ordinary and smoothed and variance.max() > 1e-16
+    )
+
+
+def _first_lam(problem: Problem, solver: Solver) -> FloatArray:
     """Heavy smoothing where ``lam`` is free, which is quick to solve, and spans the holes."""
     costs = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
     costs = [s[s > 0] for s in costs]
@@ -50,11 +76,12 @@ def first_lam(problem: Problem, solver: Solver) -> FloatArray:
     return np.where(np.isnan(problem.fixed_lam), lam, problem.fixed_lam)
 
 
-def approach(problem: Problem, solver: Solver) -> Estimate:
+def _alternate(problem: Problem, solver: Solver) -> Estimate:
     """Iterate and choose by turns, until the choice stands. The solver is left at it."""
+    solver.move(_first_lam(problem, solver))
     for done in range(_MOST_ROUNDS):
         solver.settle(_ROUND_TOLERANCE, 3 if done else 2)
-        found = estimate(problem, solver)
+        found = _estimate(problem, solver)
         if not np.isnan(problem.fixed_lam).any():
             break
         solver.move(found.lam)
@@ -63,7 +90,7 @@ def approach(problem: Problem, solver: Solver) -> Estimate:
     return found
 
 
-def estimate(problem: Problem, solver: Solver) -> Estimate:
+def _estimate(problem: Problem, solver: Solver) -> Estimate:
     """The stand-in's choice, from where the solver is."""
     grid, cores, observed = problem.grid, solver.design.cores, solver.observed
     density, pull = solver.equations.density, solver.pull()
