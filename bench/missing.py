@@ -1,5 +1,6 @@
 """The main job with holes, beside the same job on complete data."""
 
+import math
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,6 +17,11 @@ MISSING = 0.3
 
 
 def run(quick: bool) -> None:
+    compare(quick)
+    grow(quick)
+
+
+def compare(quick: bool) -> None:
     shape, chunks = ((96, 112, 112), (48,) * 3) if quick else ((512, 768, 768), (128,) * 3)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -49,6 +55,28 @@ def run(quick: bool) -> None:
     for error, expected in zip(errors[1:], holes, strict=True):
         assert np.array_equal(np.isnan(error), expected), "the holes should come back as NaN"
     assert max(left) < 1.5 * left[0], "holes should cost little accuracy"
+
+
+def grow(quick: bool) -> None:
+    """Eight times the cells with the same knots, and the smaller job on a local cluster."""
+    small, chunks = ((96, 112, 112), (48,) * 3) if quick else ((256,) * 3, (128,) * 3)
+    large = tuple(2 * n for n in small)
+    rows = []
+    jobs = [(small, ()), (small, ("--workers", 2)), *([] if quick else [(large, ())])]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for i, (shape, flags) in enumerate(jobs):
+            source = folder / f"speckled-{shape[0]}.zarr"
+            if not source.exists():
+                write_speckled(source, harness.write_volume(folder / f"noisy-{i}", shape, chunks))
+            cost = harness.measure(sandwich(source, folder / f"{i}.zarr", "--knots", 64, *flags))
+            # The peak of a cluster would be that of its largest process alone.
+            where, peak = ("2 workers", "-") if flags else ("threads", f"{cost.peak / 1e6:.0f}")
+            bits = f"{math.prod(shape) / 8e6:.0f}"
+            rows.append([" x ".join(map(str, shape)), where, f"{cost.seconds:.1f}", peak, bits])
+        threads, cluster = (zarr.open_array(folder / f"{i}.zarr")[:] for i in range(2))
+    harness.table([f"{MISSING:.0%} NaN, 64 knots", "on", "seconds", "peak MB", "mask MB"], rows)
+    np.testing.assert_allclose(cluster, threads, atol=1e-3 * harness.NOISE)
 
 
 def write_speckled(path: Path, source: Path) -> Path:

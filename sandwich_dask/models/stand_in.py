@@ -42,14 +42,15 @@ def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(edf, 1) / np.maximum(cells, 1))
 
 
-def approach(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
+def begin(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
     """A solver near the solution, at the stand-in's choice of ``lam``."""
-    solver = Solver(problem.grid, layout, observed, _single_will_do(problem, observed))
-    found = _alternate(problem, solver)
-    if solver.needs_double():
-        del solver
-        solver = Solver(problem.grid, layout, observed, False)
-        found = _alternate(problem, solver)
+    for single in (_single_will_do(problem, observed), False):
+        solver = Solver(problem.grid, layout, observed, single)
+        solver.move(first_lam(problem, solver))
+        found = approach(problem, solver)
+        if not solver.needs_double():
+            break
+        solver.release()
     return solver, found
 
 
@@ -66,7 +67,7 @@ def _single_will_do(problem: Problem, observed: Observed) -> bool:
     )
 
 
-def _first_lam(problem: Problem, solver: Solver) -> FloatArray:
+def first_lam(problem: Problem, solver: Solver) -> FloatArray:
     """Heavy smoothing where ``lam`` is free, which is quick to solve, and spans the holes."""
     costs = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
     costs = [s[s > 0] for s in costs]
@@ -76,9 +77,8 @@ def _first_lam(problem: Problem, solver: Solver) -> FloatArray:
     return np.where(np.isnan(problem.fixed_lam), lam, problem.fixed_lam)
 
 
-def _alternate(problem: Problem, solver: Solver) -> Estimate:
+def approach(problem: Problem, solver: Solver) -> Estimate:
     """Iterate and choose by turns, until the choice stands. The solver is left at it."""
-    solver.move(_first_lam(problem, solver))
     for done in range(_MOST_ROUNDS):
         solver.settle(_ROUND_TOLERANCE, 3 if done else 2)
         found = _estimate(problem, solver)

@@ -26,7 +26,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
     if options.robust:
         solver, found, doubts = reweigh(problem, reader)
     else:
-        solver, found = stand_in.approach(problem, reader.layout, reader.observe())
+        solver, found = stand_in.begin(problem, reader.layout, reader.observe())
     if reader.small:
         refine(problem, solver, found)
     for doubt in doubts + _finish(problem, solver, found.edf):
@@ -58,8 +58,9 @@ def _finish(problem: Problem, solver: Solver, edf: FloatArray) -> list[str]:
     aim = np.clip(TOLERANCE * size / 2**21, 1e-6, np.maximum(tenth, 1e-6))
     tolerance, unseen = max(TOLERANCE, float(aim.max())), 1e-2 if problem.options.fill else 1e-4
     # Digits beyond the tolerance are taken only while they are cheap.
-    solver.settle(grid.spread(aim), most // 4, unseen)
-    solver.settle(tolerance, most - most // 4, unseen)
+    cheap = min(most // 4, max(2**24 // math.prod(grid.shape), 5))
+    solver.settle(grid.spread(aim), cheap, unseen)
+    solver.settle(tolerance, most - cheap, unseen)
     if (shortfall := solver.shortfall()) <= tolerance:
         return []
     return [

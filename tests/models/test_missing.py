@@ -13,6 +13,7 @@ from scipy import ndimage, optimize
 
 import sandwich_dask as sd
 from sandwich_dask.errors import ConvergenceWarning, InputError
+from sandwich_dask.models.grid import plan
 from tests import dense
 
 NOISE = 0.3
@@ -165,6 +166,7 @@ def test_a_partly_fixed_lam_stays_and_the_rest_is_chosen():
     "options",
     [
         {"period": (None, 28), "lam": 2.0},
+        {"period": (None, 200), "lam": 2.0},
         {"basis": "smoothing-spline", "lam": 4.0},
         {"fwhm": 5.0},
         {"edf": (5, 7), "degree": 2, "penalty_order": 1},
@@ -326,9 +328,40 @@ def test_questions_and_a_saved_fit(tmp_path, either_size):
             each.standard_error()
 
 
-def test_on_a_cluster(client):
+def test_a_lazy_mask_serves_a_series_and_labelled_ones_must_match(either_size):
+    used = weights_of("block", (12, 14)) > 0
+    y = np.stack([dense.noisy((12, 14), seed=i) for i in range(3)], axis=-1)
+    array = xr.DataArray(y, {"x": np.arange(14)}, ("y", "x", "t")).chunk(t=2)
+    mask = xr.DataArray(used.T, {"x": np.arange(14)}, ("x", "y")).chunk(x=5)
+    found = array.sandwich.smooth(["y", "x"], mask=mask, knots=6, lam=1.0).values
+    exact = Oracle(y[..., 2], used, (6, 6), (1.0, 1.0)).fitted
+    np.testing.assert_allclose(found[..., 2], np.where(used, exact, np.nan), atol=0.01 * NOISE)
+    with pytest.raises(InputError, match="different coordinates"):
+        array.sandwich.smooth(["y", "x"], mask=mask.assign_coords(x=mask.x + 1))
+
+
+def test_rss_stays_true_when_lam_rises_far_in_float32():
+    y = np.random.default_rng(0).standard_normal((14, 15, 16), "f4")
+    used = weights_of("random", y.shape) > 0
+    with as_if_large(gather_cells=0):
+        fit = sd.fit(y, mask=used)
+        residuals = (y - fit.fitted())[used]
+    assert min(fit.lam) > 100
+    assert fit.rss == pytest.approx(np.sum(residuals.astype(float) ** 2), rel=1e-4)
+
+
+def test_the_plan_counts_the_solver_and_refuses_too_many_slices():
+    volume = da.zeros((1024,) * 3, chunks=128, dtype="f4")
+    plain, masked = (plan(volume, mask=m).peak_memory(2, False) for m in (None, volume > 0))
+    assert masked > plain + volume.size // 8
+    with pytest.raises(InputError, match="33,554,432 slices"):
+        plan(da.zeros((50, 2**25)), 0, robust=True)
+
+
+@pytest.mark.parametrize("settings", [{"gather_cells": 0, "block_cells": 40}, {"small_cells": 999}])
+def test_on_a_cluster(client, settings):
     y, w = dense.noisy((24, 28)), weights_of("weighted", (24, 28))
-    with as_if_large(gather_cells=0, block_cells=40):
+    with as_if_large(**settings):
         fitted = sd.smooth(da.from_array(y, 14), weights=w, knots=(9, 11), lam=1.0).compute()
     exact = np.where(w > 0, Oracle(y, w, (9, 11), (1.0, 1.0)).fitted, np.nan)
     np.testing.assert_allclose(fitted, exact, atol=0.01 * NOISE)
