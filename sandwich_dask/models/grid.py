@@ -130,7 +130,7 @@ def solve(problem: Problem, stacklevel: int = 5) -> Solution:
     solution = None if problem.weighted else solve_complete(problem)
     if solution is None:
         require_weighable(problem, "the missing cells that the array has")
-        solution = solve_weighted(problem, stacklevel)
+        return solve_weighted(problem, stacklevel)
     advise(problem, solution, stacklevel)
     return solution
 

@@ -4,6 +4,7 @@ Each step solves for the data, for the probes that estimate edf, and for the adj
 the gradient of RSS. The slices along ``per`` step together, each by its own quasi-Newton rule.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,9 @@ def refine(problem: Problem, solver: Solver, start: Estimate) -> None:
     value, gradient = objective(lam_at(point), unit)
     hessian = _positive(start.hessian / unit[..., None, None])
     reach, failures = np.full(value.shape, _LONGEST_STEP), np.zeros(value.shape)
-    for _ in range(_MOST_STEPS):
+    # The more cells, the dearer a step and the better the start.
+    size = math.prod(problem.grid.shape) // math.prod(problem.grid.slices)
+    for _ in range(min(_MOST_STEPS, max(2**20 // size, 3))):
         movable = free & ~((point <= low) & (gradient > 0)) & ~((point >= high) & (gradient < 0))
         step = _newton_step(hessian, gradient, movable, reach)
         # Steps fail again and again only where the score is flatter than the solves are exact.

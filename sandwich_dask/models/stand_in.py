@@ -35,6 +35,7 @@ class Estimate(NamedTuple):
     excess: FloatArray  # of the current lam's score over the best, in the units of ``risk_unit``
     hessian: FloatArray  # of the log score in log lam
     profiles: FloatArray  # the log score less that at ``lam``
+    factor: FloatArray  # ``lam``, over that which smooths complete data of weight 1 as much
 
 
 def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
@@ -158,7 +159,7 @@ class _Chooser:
             curves = profiles(score, best)
             curves[:, 0] *= factor
             curves[:, 1] -= value
-        return np.where(free, best * factor, lam), edf, excess, hessian[1], curves
+        return np.where(free, best * factor, lam), edf, excess, hessian[1], curves, np.array(factor)
 
     def _factor(self, lam: FloatArray, old: float, new: float) -> float:
         """The multiple of ``lam`` that keeps edf when the density goes from ``old`` to ``new``.

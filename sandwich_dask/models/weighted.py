@@ -2,12 +2,14 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 from sandwich_dask.engine import bisquare
 from sandwich_dask.errors import ConvergenceWarning
 from sandwich_dask.models import stand_in
+from sandwich_dask.models.advice import advise
 from sandwich_dask.models.problem import Problem
 from sandwich_dask.models.reader import Reader
 from sandwich_dask.models.refinement import refine
@@ -46,7 +48,9 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
         score = np.vectorize(problem.criterion.log_score)(rss, edf, np.maximum(cells, 1))
         curves[..., 1, :] += np.where(np.isfinite(score), score, np.nan)[..., None, None]
     packed = None if options.fill else reader.packed(solver.observed)
-    return Solution(coefficients, lam, rss, edf, cells, curves, packed, weighted=True)
+    solution = Solution(coefficients, lam, rss, edf, cells, curves, packed, weighted=True)
+    advise(problem, replace(solution, lam=lam / found.factor[..., None]), stacklevel + 1)
+    return solution
 
 
 def _finish(problem: Problem, solver: Solver, edf: FloatArray) -> list[str]:

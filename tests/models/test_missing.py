@@ -12,7 +12,7 @@ import zarr
 from scipy import ndimage, optimize
 
 import sandwich_dask as sd
-from sandwich_dask.errors import ConvergenceWarning, InputError
+from sandwich_dask.errors import ConvergenceWarning, InputError, KnotsWarning
 from sandwich_dask.models.grid import plan
 from tests import dense
 
@@ -365,6 +365,16 @@ def test_on_a_cluster(client, settings):
         fitted = sd.smooth(da.from_array(y, 14), weights=w, knots=(9, 11), lam=1.0).compute()
     exact = np.where(w > 0, Oracle(y, w, (9, 11), (1.0, 1.0)).fitted, np.nan)
     np.testing.assert_allclose(fitted, exact, atol=0.01 * NOISE)
+
+
+def test_advice_follows_the_smoothing_and_not_the_scale_of_the_weights():
+    y = dense.noisy((30, 34))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert max(sd.fit(y, weights=1e-6).lam) < 1e-3
+    with pytest.warns(KnotsWarning) as issued:
+        sd.fit(dense.noisy((30, 34), sd=0.01), weights=1e6, knots=3)
+    assert issued[0].filename == __file__
 
 
 def test_warns_with_the_figure_when_it_stops_short():
