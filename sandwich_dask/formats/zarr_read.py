@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer, BufferPrototype
@@ -20,6 +21,7 @@ from zarr.storage import StorePath
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.reading import FileArray, Region, blaming, native
 from sandwich_dask.formats.tree import Node, Tree, join
+from sandwich_dask.storage.direct import DirectChunks
 from sandwich_dask.storage.wrapper import Intercepting
 
 DIMENSIONS = "_ARRAY_DIMENSIONS"
@@ -31,8 +33,9 @@ class ZarrArray(FileArray):
     array: Any
 
     def read(self, region: Region) -> NDArray[Any]:
-        block: NDArray[Any] = self.array[region]
-        return block
+        direct = DirectChunks.of(self.array, region)
+        block = direct.read(region) if direct else None
+        return np.asarray(self.array[region]) if block is None else block
 
 
 class _NoEmptyShards(Intercepting):

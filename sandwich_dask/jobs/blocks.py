@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from sandwich_dask.engine.execution import compute
 from sandwich_dask.jobs.fingerprint import digest
 from sandwich_dask.jobs.workspace import write_json
+from sandwich_dask.storage.direct import DirectChunks
+from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.held import recording
 from sandwich_dask.storage.location import Location
 
@@ -72,9 +74,13 @@ class _WriteBlock:
 
     def __call__(self, block: NDArray[Any], block_id: Index = ()) -> NDArray[np.object_]:
         region = tuple(slice(at[i], at[i + 1]) for at, i in zip(self.starts, block_id, strict=True))
-        config = {"write_empty_chunks": not _may_skip_chunks(block, self.target)}
-        with recording() as sizes:
-            self.target.with_config(config)[region] = block
+        may_skip = _may_skip_chunks(block, self.target)
+        if not may_skip and (direct := DirectChunks.of(self.target, region)):
+            with explaining("write", self.target.store.label):
+                sizes = direct.write(region, block)
+        else:
+            with recording() as sizes:
+                self.target.with_config({"write_empty_chunks": not may_skip})[region] = block
         write_json(self.notes.child(_note_name(block_id)), {"sizes": sizes})
         return np.full((1,) * block.ndim, sizes, object)
 

@@ -47,18 +47,23 @@ class HeldStore(Intercepting):
 
     def __init__(self, store: Store, label: str, metadata: dict[str, bytes] | None = None) -> None:
         super().__init__(store)
-        self._label = label
+        self.label = label
         self.metadata = {} if metadata is None else metadata
+
+    @property
+    def inner(self) -> Store:
+        """Where the chunks go."""
+        return self._store
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An array carries its own metadata to a worker, which needs that of no other.
-        return HeldStore, (self._store, self._label)
+        return HeldStore, (self._store, self.label)
 
     def __enter__(self) -> Self:
         return self
 
     def with_read_only(self, read_only: bool = False) -> Self:
-        return type(self)(self._store.with_read_only(read_only), self._label, self.metadata)
+        return type(self)(self._store.with_read_only(read_only), self.label, self.metadata)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -75,7 +80,7 @@ class HeldStore(Intercepting):
         if is_metadata(key):
             self.metadata[key] = value.to_bytes()
             return
-        with explaining("write", self._label):
+        with explaining("write", self.label):
             await super().set(key, value)
         if (sizes := _recording.get()) is not None:
             sizes[key] = len(value)

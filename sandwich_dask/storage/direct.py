@@ -1,0 +1,108 @@
+"""Reading and writing plain local chunks in the calling thread.
+
+Zarr passes each chunk between three threads and copies it on the way, which takes over a third
+of a job. For the usual codecs a chunk is one file and one call, so those are done here. Zarr
+still makes the metadata and the keys, and handles every other store, codec and case.
+"""
+
+import itertools
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numcodecs
+import numpy as np
+from numpy.typing import NDArray
+from zarr.storage import LocalStore
+
+from sandwich_dask.storage.disk import write_whole
+from sandwich_dask.storage.held import HeldStore
+
+Region: TypeAlias = tuple[slice, ...]  # with explicit starts and stops, and unit steps
+
+# Zarr overlaps the waits for many small files, which matters on a network's disk.
+_MOST_CHUNKS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class DirectChunks:
+    array: Any  # a zarr.Array
+    root: Path
+    codec: Any
+
+    @classmethod
+    def of(cls, array: Any, region: Region) -> "DirectChunks | None":
+        """None unless ``region`` of ``array`` is a few chunks of the plain kind."""
+        store = array.store.inner if isinstance(array.store, HeldStore) else array.store
+        if type(store) is not LocalStore or array.dtype.kind not in "iuf":
+            return None
+        codec = _plain_codec(array)
+        if codec is None or not 0 < math.prod(map(len, _indices(array, region))) <= _MOST_CHUNKS:
+            return None
+        return cls(array, store.root, codec)
+
+    def read(self, region: Region) -> NDArray[Any] | None:
+        """The cells, or None if a chunk is absent or odd, which is Zarr's to judge."""
+        parts = []
+        for key, in_chunk, in_region in self._pieces(region):
+            try:
+                decoded = self.codec.decode((self.root / key).read_bytes())
+                chunk = np.frombuffer(decoded, self.array.dtype).reshape(self.array.chunks)
+            except (OSError, RuntimeError, ValueError):
+                return None
+            parts.append((in_region, chunk[in_chunk]))
+        if len(parts) == 1:
+            return parts[0][1]
+        block = np.empty([part.stop - part.start for part in region], self.array.dtype)
+        for in_region, values in parts:
+            block[in_region] = values
+        return block
+
+    def write(self, region: Region, block: NDArray[Any]) -> dict[str, int]:
+        """Store whole chunks, each at once or not at all, and give their sizes by key."""
+        array, sizes = self.array, {}
+        for key, in_chunk, in_region in self._pieces(region):
+            chunk = np.ascontiguousarray(block[in_region], array.dtype)
+            if chunk.shape != array.chunks:
+                padded = np.full(array.chunks, array.fill_value or 0, array.dtype)
+                padded[in_chunk], chunk = chunk, padded
+            content = self.codec.encode(chunk)
+            write_whole(self.root / key, content)
+            sizes[key] = len(content)
+        return sizes
+
+    def _pieces(self, region: Region) -> Iterator[tuple[str, Region, Region]]:
+        """Each chunk's key, and where it meets ``region``: within itself, and within that."""
+        for index in itertools.product(*_indices(self.array, region)):
+            in_chunk, in_region = [], []
+            for i, size, part in zip(index, self.array.chunks, region, strict=True):
+                low, high = max(i * size, part.start), min((i + 1) * size, part.stop)
+                in_chunk.append(slice(low - i * size, high - i * size))
+                in_region.append(slice(low - part.start, high - part.start))
+            key = f"{self.array.path}/{self.array.metadata.encode_chunk_key(index)}".lstrip("/")
+            yield key, tuple(in_chunk), tuple(in_region)
+
+
+def _indices(array: Any, region: Region) -> list[range]:
+    pairs = zip(region, array.chunks, strict=True)
+    return [range(part.start // size, -(-part.stop // size)) for part, size in pairs]
+
+
+def _plain_codec(array: Any) -> Any:
+    """The one compressor between a chunk's C-ordered bytes and its file, or None."""
+    metadata = array.metadata
+    if not array.ndim:
+        return None
+    if metadata.zarr_format == 2:
+        plain = metadata.order == "C" and not metadata.filters
+        known = getattr(metadata.compressor, "codec_id", None) in ("zstd", "blosc")
+        return metadata.compressor if plain and known else None
+    codecs = [codec.to_dict() for codec in metadata.codecs]
+    if [codec["name"] for codec in codecs] != ["bytes", "zstd"] or metadata.storage_transformers:
+        return None
+    endian = codecs[0].get("configuration", {}).get("endian", sys.byteorder)
+    native = endian == sys.byteorder and array.dtype.isnative
+    return numcodecs.Zstd(**codecs[1]["configuration"]) if native else None
