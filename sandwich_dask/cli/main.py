@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Callable, Sequence
 
+from sandwich_dask.cli.allocator import reuse_memory
 from sandwich_dask.cli.console import Console
 from sandwich_dask.cli.parser import parse
 from sandwich_dask.cli.status import ExitStatus
@@ -27,6 +28,7 @@ def _load(name: str) -> Callable[..., ExitStatus]:
     """The function of that name in the module of that name, which imports the slow libraries."""
     module = f"sandwich_dask.cli.{name}"
     if module not in sys.modules:
+        reuse_memory()
         # Imports make many objects and little garbage, so collecting among them only wastes time.
         gc.disable()
         try:
