@@ -28,7 +28,8 @@ problem = pose(zarr.open_array(sys.argv[1], mode="r"), None, Options())
 layout, grid = problem.layout, problem.grid
 core, moments, _ = core_graph(problem.array, layout, grid.rotations, ())
 coefficients = da.zeros(layout.core_shape, chunks=layout.block_shape, dtype="f4")
-for array in [core.sum() + moments.sum(), reconstruct(coefficients, grid.bands, layout.task_chunks, "f4")]:
+output = reconstruct(coefficients, grid.bands, layout.task_chunks, "f4")
+for array in [core.sum() + moments.sum(), output]:
     if sys.argv[2] == "optimise":
         assert dict(dask.optimize(array)[0].__dask_graph__())
 """
@@ -64,7 +65,7 @@ def growth(folder: Path, quick: bool) -> None:
     )
     knots = ",".join(map(str, plan(zarr.create_array({}, shape=small, dtype="f4")).knots))
     rounds = 1 if quick else 3
-    rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], rounds)
+    rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], min(rounds, 2))
     frame = (24, 32, 32) if quick else (64, 128, 128)
     shapes = [(length, *frame) for length in ((2, 20) if quick else (40, 400))]
     in_space = [word for k in (1, 2, 3) for word in ("--dim", f"dim_{k}")]

@@ -159,7 +159,9 @@ class Binning:
             cells.append(flat[filled])
             means.append(part.means[filled])
             counts.append(part.counts[filled])
-        total, mean, between = _gather(rulers, *map(np.concatenate, (cells, means, counts)))
+        total, mean, between = _gather(
+            rulers, np.concatenate(cells), np.concatenate(means), np.concatenate(counts)
+        )
         scatter = left.scatter + right.scatter + between
         return Bins(rulers, total, mean, scatter, tuple(depths), extent)
 

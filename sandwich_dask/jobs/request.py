@@ -14,7 +14,7 @@ from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.models import grid
 from sandwich_dask.models.arguments import Dimensions, as_tuple
 from sandwich_dask.models.problem import Options, pose
-from sandwich_dask.models.surface import derivative_orders
+from sandwich_dask.models.surface import derivative_orders, require_standard_error
 from sandwich_dask.storage.location import Location
 
 _PER_AXIS = ("coords", "knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")
@@ -106,7 +106,9 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     substitutes = {dim: x for dim, x in zip(axis, given, strict=True) if x is not None}
     options["coords"] = {dim: substitutes.get(dim, variable.coords.get(dim)) for dim in axis}
     plan = grid.plan(variable.data, axis, **options)
-
+    posed = pose(variable.data, axis, Options(**options))
+    if settings["standard_error"]:
+        require_standard_error(posed.weighted)
     steps = []
     if (derivative := settings["derivative"]) is not None:
         if isinstance(derivative, Mapping) and (lacks := [d for d in foreign if derivative.get(d)]):
@@ -114,11 +116,10 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
                 f"derivative names {min(lacks)!r}, which this variable lacks. Choose those that "
                 "have it with --var."
             )
-        posed = pose(variable.data, axis, Options(**options)).grid
-        orders = derivative_orders(posed, own(derivative))
+        orders = derivative_orders(posed.grid, own(derivative))
         attrs = {dim: variable.coord_attrs.get(dim, {}) for dim in variable.coords}
         attrs |= {dim: getattr(x, "attrs", {}) for dim, x in substitutes.items()}
-        for dim, order, scale in zip(axis, orders, posed.scales, strict=True):
+        for dim, order, scale in zip(axis, orders, posed.grid.scales, strict=True):
             steps.append(Step(dim, order, scale.is_time, attrs.get(dim)))
     return Request(variable, axis, options, plan, steps)
 

@@ -60,7 +60,7 @@ class _Variance:
             np.interp(column, line, np.arange(len(line)), left=-1, right=-1)
             for column, line in zip(x.T, self.nodes, strict=True)
         ]
-        return np.exp(ndimage.map_coordinates(self.logs, places, order=1, cval=np.nan))
+        return np.asarray(np.exp(ndimage.map_coordinates(self.logs, places, order=1, cval=np.nan)))
 
 
 @dataclass(frozen=True, eq=False)

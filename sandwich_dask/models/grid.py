@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from sandwich_dask.engine.plan import Plan
+from sandwich_dask.errors import InputError
 from sandwich_dask.models.advice import advise
 from sandwich_dask.models.arguments import AxisSpec, PerAxis
 from sandwich_dask.models.complete import solve_complete
@@ -136,7 +137,15 @@ def solve(problem: Problem, stacklevel: int = 5) -> Solution:
 
 
 def _fit(array: Any, axis: AxisSpec, options: Options) -> Fit:
+    if hasattr(array, "data_vars"):
+        raise InputError(
+            "The array is a Dataset. Use its .sandwich.smooth(), or give one variable."
+        )
     if hasattr(array, "dims") and hasattr(array, "sandwich"):
+        if options.dims is not None:
+            raise InputError(
+                "dims names a bare array's axes, and a DataArray has its own. Leave it out."
+            )
         # Its bare values would lose the spacing of its coordinates, and silently.
         labelled: Fit = array.sandwich.fit(axis, **options.given())
         return labelled

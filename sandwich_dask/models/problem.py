@@ -30,6 +30,7 @@ from sandwich_dask.models.smoothness import Smoothness
 from sandwich_dask.models.state import Grid
 from sandwich_dask.splines.axis import P_SPLINE, SMOOTHING_SPLINE, Axis
 from sandwich_dask.splines.band import FloatArray
+from sandwich_dask.splines.basis import SAME_PLACE
 from sandwich_dask.splines.criterion import Criterion
 
 MOST_SLICES = 10_000
@@ -156,8 +157,8 @@ def pose(array: Any, axis: AxisSpec, options: Options) -> Problem:
     axes = _axes(dimensions, options, samples, scales, smoothness)
     grid = Grid(dimensions, axes, tuple(scales), per, chunks_of(array), output_dtype(array.dtype))
     criterion = parse_criterion(options.criterion, options.inflation)
-    mask = _per_cell(options.mask, "mask", grid.shape, as_flags)
-    weights = _per_cell(options.weights, "weights", grid.shape, require_not_negative)
+    mask = _per_cell(options.mask, "mask", dimensions, as_flags)
+    weights = _per_cell(options.weights, "weights", dimensions, require_not_negative)
     problem = Problem(array, grid, smoothness, criterion, options, mask, weights)
     if problem.weighted:
         require_weighable(problem, "mask, weights or robust")
@@ -180,12 +181,18 @@ def require_weighable(problem: Problem, cause: str) -> None:
         )
 
 
-def _per_cell(value: Any, option: str, shape: tuple[int, ...], check: Callable[[Any], Any]) -> Any:
+def _per_cell(value: Any, option: str, dimensions: Dimensions, check: Callable[[Any], Any]) -> Any:
     """A mask or weights. Values in memory are checked now, and lazy ones as they are read."""
     if value is None:
         return None
     if (np.isscalar(value) and not isinstance(value, str)) or getattr(value, "shape", None) == ():
         value = np.reshape(np.asarray(value), 1)
+    shape, names, named = dimensions.shape, dimensions.names, tuple(getattr(value, "dims", ()))
+    if names and named and named != names[-len(named) :]:
+        raise InputError(
+            f"{option} has the dimensions {named}, but the array has {names}. Give the array as "
+            "a DataArray too, so that they are matched by name."
+        )
     value = as_array(value, option)
     own = tuple(value.shape)
     if not _broadcasts(own, shape):
@@ -261,10 +268,10 @@ def _most_segments(x: FloatArray, period: float | None, of: str) -> int:
     if period is None:
         return len(x) - 1
     span = float(np.ptp(x))
-    if span > period * (1 + 1e-9):
+    if span > period * (1 + SAME_PLACE):
         raise InputError(
             f"period {of} is {period:g}, but the coords span {span:g}. Give one cycle of data, "
             "and the period in coordinate units (seconds, on a time axis)."
         )
     # With both ends of the cycle given, the last sample lies on the first.
-    return len(x) - (span > period * (1 - 1e-9))
+    return len(x) - (span > period * (1 - SAME_PLACE))

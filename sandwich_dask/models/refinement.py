@@ -45,7 +45,7 @@ class _Objective:
         rss = solver.pooled(solver.rss() - 2 * equations.dot(self._adjoint, residual))
         rss = np.maximum(rss, 0) + solver.pooled(solver.floor) + 1e-300
         cells = np.maximum(solver.cells, 1)
-        cost, slope, _ = self._criterion.cost(solver.pooled(probed.gain), cells)  # type: ignore[arg-type]
+        cost, slope, _ = self._criterion.cost(solver.pooled(probed.gain), cells)
         scale = 1 + equations.terms[0]
         fits, traces = scale * x * self._adjoint, scale * np.square(probed.x).sum(0)
         slopes = [

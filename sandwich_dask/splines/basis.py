@@ -6,6 +6,9 @@ import numpy as np
 
 from sandwich_dask.splines.band import Band, FloatArray
 
+# Samples this share of a period from its two ends lie together. It allows for float32 labels.
+SAME_PLACE = 3e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -37,7 +40,7 @@ class Basis:
         """Cubic splines with a knot at each of two or more distinct samples."""
         breaks = np.sort(x) - x.min()
         if period is not None:
-            breaks = np.append(breaks[breaks < period * (1 - 1e-9)], period)
+            breaks = np.append(breaks[breaks < period * (1 - SAME_PLACE)], period)
         unit = float(breaks[-1]) / (len(breaks) - 1)
         return cls(float(x.min()), unit, breaks / unit, 3, period is not None)
 

@@ -15,7 +15,9 @@ class Criterion:
     name: str = "gcv"  # "gcv", "aicc", or "cv", which starts from GCV's choice
     inflation: float = 1.0  # multiplies edf in GCV
 
-    def cost(self, edf: ArrayLike, cells: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def cost(
+        self, edf: ArrayLike, cells: float | FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The cost, and its first two derivatives in edf. It is infinite past its pole."""
         edf = np.asarray(edf, dtype=float)
         room = cells - 2 - edf if self.name == "aicc" else cells / self.inflation - edf

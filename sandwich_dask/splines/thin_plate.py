@@ -246,7 +246,8 @@ def _low_rank(
     triangle, start = np.zeros((size, size)), 0
     for linear, kernel in _terms(frame, centres, x, covariates):
         rows = np.column_stack([linear, kernel @ whitened, y[start : start + len(linear)]])
-        triangle, start = np.linalg.qr(np.vstack([triangle, rows]), mode="r"), start + len(rows)
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+        start += len(rows)
     _require_independent(triangle[:p, :p], frame)
     left, gains, right = np.linalg.svd(triangle[p:-1, p:-1])
     resolution = 1e-20 * float(gains.max(initial=0)) ** 2

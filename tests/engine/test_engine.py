@@ -1,17 +1,19 @@
 import collections
+import os
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-import threadpoolctl
 import zarr
+from dask.system import CPU_COUNT
 from numpy.testing import assert_allclose
 
 import sandwich_dask as sd
-from sandwich_dask.engine import kernels
 from sandwich_dask.engine.execution import reporting
 from sandwich_dask.models.grid import plan
 from tests import dense
@@ -139,20 +141,24 @@ def test_a_job_that_cannot_fit_names_knots_that_do():
     assert plan(volume, knots=knots).peak_memory(2) <= 500e6
 
 
-def test_tasks_get_one_blas_thread_and_the_limit_is_lifted(monkeypatch, tiny_tasks):
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-    numpys = [pool for pool in blas if "numpy" in pool.filepath] or blas
-    seen, original = [], kernels.reconstruct
+BLAS_CHECK = """
+import dask.array as da, numpy as np, threadpoolctl, sandwich_dask as sd
+from sandwich_dask.engine import kernels
 
-    def spy(*arguments):
-        seen.extend(pool.num_threads for pool in numpys)
-        return original(*arguments)
+result = sd.smooth(da.random.random((200, 200), chunks=20), knots=20, lam=1)
+(pool, *_) = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+before, seen, original = pool.num_threads, set(), kernels.reconstruct
+kernels.reconstruct = lambda *given: seen.add(pool.num_threads) or original(*given)
+result.compute(num_workers=4)
+print(before, *seen, pool.num_threads)
+"""
 
-    monkeypatch.setattr(kernels, "reconstruct", spy)
-    before = [pool.num_threads for pool in blas]
-    sd.smooth(da.from_array(dense.noisy((200, 200)), 20), knots=20).compute(num_workers=4)
-    assert set(seen) == {1}
-    assert [pool.num_threads for pool in blas] == before
+
+@pytest.mark.skipif(CPU_COUNT < 2, reason="BLAS has one thread anyway")
+def test_tasks_get_one_blas_thread_and_the_limit_is_lifted():
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", BLAS_CHECK], env=environment)
+    assert printed.split() == [b"2", b"1", b"2"]
 
 
 def test_progress_runs_from_zero_to_the_total(tiny_tasks):

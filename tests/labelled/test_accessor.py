@@ -193,3 +193,13 @@ def test_a_plot_matches_its_data_by_name(field):
     square = field[0, :, :12]
     figure = square.sandwich.fit(lam=1).plot(data=square.T)
     assert_allclose(figure.axes[0].images[0].get_array(), square)
+
+
+def test_labelled_arguments_that_the_plain_functions_cannot_honour_are_named(field):
+    with pytest.raises(sd.InputError, match="Dataset"):
+        sd.smooth(field.to_dataset())
+    with pytest.raises(sd.InputError, match="has its own"):
+        sd.fit(field, dims="abc")
+    square = xr.DataArray(np.eye(5) == 0, dims=("x", "y"))
+    with pytest.raises(sd.InputError, match="matched by name"):
+        sd.smooth(square.values, dims=("y", "x"), mask=square)

@@ -219,6 +219,27 @@ def test_warns_when_correlated_noise_gets_no_smoothing():
         sd.fit(y)
 
 
+def test_warns_when_samples_crowd_into_few_segments_and_its_advice_works():
+    depth = np.geomspace(1, 5000, 50)
+    truth = np.sin(1.5 * np.log(depth))
+    y = truth + np.random.default_rng(0).normal(0, 0.05, (40, 50))
+    with pytest.warns(sd.KnotsWarning, match="axis 1 are so uneven.*smoothing-spline"):
+        sd.fit(y, coords=(None, depth))
+    for options in (
+        {"coords": (None, depth), "basis": "smoothing-spline"},
+        {"coords": {1: np.log(depth)}},
+    ):
+        assert np.std(sd.smooth(y, **options) - truth) < 0.02
+
+
+def test_warns_when_most_axes_get_no_smoothing():
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal((40, 40)) + rng.normal(0, 0.1, (30, 40, 40))
+    with pytest.warns(sd.UndersmoothingWarning):
+        fit = sd.fit(y)
+    assert fit.edf < 0.9**3 * y.size
+
+
 def test_default_knots_follow_the_shape_alone():
     from sandwich_dask.models.grid import plan
 

@@ -125,6 +125,14 @@ def test_a_periodic_axis_is_a_fourier_filter(n):
     assert_allclose(sd.smooth(y, period=n, lam=0.7), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("basis", ["p-spline", "smoothing-spline"])
+def test_both_ends_of_a_cycle_may_be_given_in_float32(basis):
+    x = np.linspace(0, 2 * np.pi, 20, dtype="f4")
+    fit = sd.fit(np.cos(x) + x / 9, coords=x, period=2 * np.pi, basis=basis, lam=0.1)
+    assert fit.knots == (19,)
+    assert_allclose(fit.fitted()[0], fit.fitted()[-1], atol=1e-5)
+
+
 @pytest.mark.parametrize("unit", [1, 1e-3])
 def test_the_smoothing_spline_matches_scipy(unit, wrap):
     x = unit * np.cumsum(np.random.default_rng(0).uniform(0.02, 1, 50))
