@@ -28,6 +28,7 @@ from sandwich_dask.models.state import Grid, Solution
 from sandwich_dask.splines.axis import Axis
 from sandwich_dask.splines.band import AnyArray
 from sandwich_dask.splines.criterion import Criterion
+from sandwich_dask.storage.direct import DirectChunks
 from sandwich_dask.storage.location import Location
 
 VERSION = 1
@@ -202,7 +203,10 @@ class _Store:
     target: Any
 
     def __call__(self, region: Region, block: AnyArray) -> AnyArray:
-        self.target[region] = block
+        if direct := DirectChunks.of(self.target, region):
+            direct.write(region, block)
+        else:
+            self.target[region] = block
         return np.ones((1,) * block.ndim, bool)
 
 

@@ -91,6 +91,16 @@ def _indices(array: Any, region: Region) -> list[range]:
     return [range(part.start // size, -(-part.stop // size)) for part, size in pairs]
 
 
+class _Uncompressed:
+    @staticmethod
+    def encode(chunk: NDArray[Any]) -> memoryview:
+        return chunk.reshape(-1).view(np.uint8).data
+
+    @staticmethod
+    def decode(content: bytes) -> bytes:
+        return content
+
+
 def _plain_codec(array: Any) -> Any:
     """The one compressor between a chunk's C-ordered bytes and its file, or None."""
     metadata = array.metadata
@@ -101,8 +111,10 @@ def _plain_codec(array: Any) -> Any:
         known = getattr(metadata.compressor, "codec_id", None) in ("zstd", "blosc")
         return metadata.compressor if plain and known else None
     codecs = [codec.to_dict() for codec in metadata.codecs]
-    if [codec["name"] for codec in codecs] != ["bytes", "zstd"] or metadata.storage_transformers:
+    names = [codec["name"] for codec in codecs]
+    if names not in (["bytes"], ["bytes", "zstd"]) or metadata.storage_transformers:
         return None
     endian = codecs[0].get("configuration", {}).get("endian", sys.byteorder)
-    native = endian == sys.byteorder and array.dtype.isnative
-    return numcodecs.Zstd(**codecs[1]["configuration"]) if native else None
+    if endian != sys.byteorder or not array.dtype.isnative:
+        return None
+    return numcodecs.Zstd(**codecs[1]["configuration"]) if "zstd" in names else _Uncompressed()

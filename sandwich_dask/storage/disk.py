@@ -75,7 +75,7 @@ def _entry(key: str, status: os.stat_result, link: str) -> Entry:
     return Entry(key, status.st_size, str(status.st_mtime_ns), link)
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_whole(path: Path, content: bytes | memoryview) -> None:
     """Write so that a reader, or a kill, finds all of ``content`` or the file as it was."""
     if path.exists() and not path.is_file():
         path.write_bytes(content)  # a pipe or a device, which a rename would destroy

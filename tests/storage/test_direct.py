@@ -25,6 +25,7 @@ def files(path):
     "options",
     [
         {},
+        {"compressors": None},
         {"dtype": "u2", "fill_value": 7, "compressors": ZstdCodec(level=5, checksum=True)},
         {"chunk_key_encoding": {"name": "v2", "separator": "."}, "fill_value": np.nan},
         {"zarr_format": 2, "dtype": ">i2"},
@@ -62,8 +63,9 @@ def test_other_layouts_are_left_to_zarr(options, tmp_path):
 
 
 @pytest.mark.parametrize("content", [None, b"", b"broken", numcodecs.Zstd().encode(b"short...")])
-def test_absent_and_broken_chunks_are_left_to_zarr(content, tmp_path):
-    array, chunk = create(tmp_path), tmp_path / "a/b/c/1/1"
+@pytest.mark.parametrize("compressors", ["auto", None])
+def test_absent_and_broken_chunks_are_left_to_zarr(content, compressors, tmp_path):
+    array, chunk = create(tmp_path, compressors=compressors), tmp_path / "a/b/c/1/1"
     array[:] = DATA
     chunk.unlink() if content is None else chunk.write_bytes(content)
     assert DirectChunks.of(array, WHOLE).read(WHOLE) is None
