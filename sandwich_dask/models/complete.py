@@ -1,11 +1,13 @@
 """Fitting complete data, in one read."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sandwich_dask.engine.blas import one_blas_thread
 from sandwich_dask.engine.execution import hold
 from sandwich_dask.engine.project import read_core
 from sandwich_dask.engine.rotate import rotate_back
@@ -17,6 +19,9 @@ from sandwich_dask.splines.band import FloatArray
 from sandwich_dask.splines.criterion import Criterion
 from sandwich_dask.splines.energy import Energy, condensers
 from sandwich_dask.splines.selection import Score, profiles, select
+
+# Up to this, BLAS's threads do not speed a spectrum, and on a busy machine they wait on each other.
+_FEW_KNOTS = 512
 
 
 class _Choice(NamedTuple):
@@ -41,7 +46,10 @@ class _Chooser:
     def __call__(self, squares: FloatArray, index: tuple[int, ...]) -> _Choice:
         cells, level, total = self.moments[index]
         full_rank = math.prod(map(len, self.eigenvalues)) == self.samples
-        outside = 0.0 if full_rank else max(total - float(squares.sum()), 0.0)
+        outside = total - float(squares.sum())
+        # The level's rounding leaks into the core, and this difference takes it to first order.
+        if full_rank or outside < 2e-15 * level * math.sqrt(cells) * math.sqrt(max(total, 0)):
+            outside = 0.0
         rounding = cells * (1e-12 * level) ** 2
         energy = Energy(
             squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
@@ -54,7 +62,10 @@ class _Chooser:
 def solve_complete(problem: Problem) -> Solution | None:
     """Read the data now and fit it, or give None if that read finds cells that are not finite."""
     grid = problem.grid
-    core, moments = read_core(problem.array, problem.layout, grid.rotations, grid.per)
+    few = max(axis.knots for axis in grid.axes) <= _FEW_KNOTS
+    with one_blas_thread() if few and grid.chunks is not None else nullcontext():
+        rotations = grid.rotations
+    core, moments = read_core(problem.array, problem.layout, rotations, grid.per)
     if not np.isfinite(moments).all():
         return None
     eigenvalues = tuple(axis.spectrum.eigenvalues for axis in grid.axes)

@@ -182,6 +182,15 @@ def test_constant_and_linear_arrays_come_back_unchanged(level, slope, knots):
     assert 0 <= fit.sigma < 1e-5
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_the_rounding_of_a_large_level_is_not_taken_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    y = rng.uniform(1e7, 1e8) + np.add.outer(*rng.normal(size=(2, 1)) * np.arange(30))
+    assert sd.fit(y, knots=5).sigma < 1e-5
+    noisy = y + rng.normal(0, 0.01, y.shape)
+    assert_allclose(sd.fit(noisy, knots=5).sigma, 0.01, rtol=0.1)
+
+
 def test_zarr_in_gives_dask_out_in_the_shape_of_its_shards():
     y = dense.noisy((20, 24))
     stored = zarr.create_array({}, data=y, chunks=(5, 4), shards=(10, 8))
