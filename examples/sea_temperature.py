@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 import sandwich_dask  # noqa: F401
 
-with xr.open_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc") as dataset:
+source = Path(iris_sample_data.path) / "ostia_monthly.nc"
+with xr.open_dataset(source, decode_timedelta=False) as dataset:
     sea = dataset.surface_temperature.isel(time=slice(12)).load()
 
 fit = sea.sandwich.fit(

@@ -33,7 +33,10 @@ def test_a_cluster_gives_the_answers_of_numpy(client, tiny_tasks, gather, tmp_pa
 
 @pytest.fixture(scope="module")
 def small_workers():
-    with two_workers(memory_limit=LIMIT, silence_logs="ERROR") as cluster:
+    # Dask's usual share for data, 60%, leaves no room for an interpreter of half this limit.
+    with dask.config.set({"distributed.worker.memory.target": 0.2}):
+        cluster = two_workers(memory_limit=LIMIT, silence_logs="ERROR")
+    with cluster:
         yield cluster
 
 

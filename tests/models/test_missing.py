@@ -225,7 +225,8 @@ def test_a_ball_keeps_its_value_to_its_edge(either_size):
 def test_fills_sea_temperature_better_than_any_gaussian():
     import iris_sample_data
 
-    sea = xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")["surface_temperature"]
+    path = f"{iris_sample_data.path}/ostia_monthly.nc"
+    sea = xr.load_dataset(path, decode_timedelta=False)["surface_temperature"]
     hidden = sea.notnull().values & (np.random.default_rng(0).random(sea.shape) < 0.2)
     given = sea.where(~hidden)
     with warnings.catch_warnings():
