@@ -3,6 +3,8 @@
 import argparse
 import importlib
 
+import psutil
+
 NAMES = ["copy_price", "in_memory", "scale", "accuracy", "missing", "formats", "points", "paper"]
 
 if __name__ == "__main__":
@@ -13,5 +15,7 @@ if __name__ == "__main__":
     for name in arguments.names or NAMES:
         module = importlib.import_module(f"bench.{name}")
         print(f"## {name}: {module.__doc__.splitlines()[0]}\n", flush=True)
+        psutil.cpu_times_percent()
         module.run(arguments.quick)
-        print()
+        if stolen := getattr(psutil.cpu_times_percent(), "steal", 0):
+            print(f"The machine's host withheld {stolen:.0f}% of the processor time.\n")

@@ -1,24 +1,21 @@
 """Peak memory and time of ``sandwich smooth`` from a 2 GB file of each format."""
 
-import contextlib
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import netCDF4
 import nibabel
 import numpy as np
-import psutil
 import tifffile
 import zarr
 from nibabel.openers import ImageOpener
 from numpy.typing import NDArray
 
+from bench import harness
+from bench.harness import NOISE
+
 LIMIT = 10**9  # bytes of memory
-NOISE = 0.2
 
 Shape = tuple[int, int, int]  # z, y, x
 
@@ -77,41 +74,21 @@ def middle_plane(path: Path, z: int, *, x_first: bool) -> NDArray[np.float32]:
     return array[:, :, z].T if x_first else array[z]
 
 
-def smooth(source: Path, target: Path) -> tuple[float, int]:
-    """The seconds and the peak resident bytes, sampled every 10 ms, of a job with no options."""
-    command = [sys.executable, "-m", "sandwich_dask", "smooth", "--quiet", source, target]
-    start, peak = time.perf_counter(), 0
-    with psutil.Popen(command) as job:
-        while job.poll() is None:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                peak = max(peak, job.memory_info().rss)
-            time.sleep(0.01)
-    if job.returncode:
-        raise subprocess.CalledProcessError(job.returncode, command)
-    return time.perf_counter() - start, peak
-
-
 def run(quick: bool) -> None:
     shape = (16, 48, 64) if quick else (512, 1024, 1024)
-    print("| source | size (GB) | target | time (s) | peak memory (MB) | RMSE over noise sd |")
-    print("|---|---|---|---|---|---|")
+    z, rows = shape[0] // 2, []
     for ending, write in list(WRITERS.items())[: 3 if quick else None]:
         with tempfile.TemporaryDirectory() as folder:
             write(source := Path(folder, f"noisy{ending}"), shape)
+            size = f"{source.stat().st_size / 1e9:.2f}"
             for target_ending in [".zarr"] if quick else [".zarr", ending]:
                 with tempfile.TemporaryDirectory() as results:
-                    seconds, peak = smooth(source, target := Path(results, f"out{target_ending}"))
-                    z = shape[0] // 2
+                    target = Path(results, f"out{target_ending}")
+                    cost = harness.measure(harness.sandwich(source, target))
                     error = middle_plane(target, z, x_first="nii" in ending) - truth(shape, z)
                 share = float(np.sqrt(np.mean(error**2))) / NOISE
-                print(
-                    f"| {ending} | {source.stat().st_size / 1e9:.2f} | {target_ending} "
-                    f"| {seconds:.0f} | {peak / 1e6:.0f} | {share:.3f} |",
-                    flush=True,
-                )
-                assert share < 0.2, f"{ending} to {target_ending} left {share:.0%} of the noise"
-                assert peak < LIMIT, f"{ending} to {target_ending} took {peak:,} bytes"
-
-
-if __name__ == "__main__":
-    run(quick="--quick" in sys.argv)
+                figures = [f"{cost.seconds:.0f}", f"{cost.peak / 1e6:.0f}", f"{share:.3f}"]
+                rows.append([ending, size, target_ending, *figures])
+                assert share < 0.2, rows[-1]
+                assert cost.peak < LIMIT, rows[-1]
+    harness.table(["source", "GB", "target", "seconds", "peak MB", "noise left"], rows)

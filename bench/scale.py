@@ -3,17 +3,15 @@
 import json
 import os
 import shutil
-import statistics
 import sys
 import tempfile
-import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
 import zarr
 from distributed import Client, LocalCluster
 
-import sandwich_dask as sd
 from bench import harness
 from bench.harness import python, sandwich
 from sandwich_dask.models.grid import plan
@@ -32,6 +30,15 @@ output = reconstruct(coefficients, grid.bands, layout.task_chunks, "f4")
 for array in [core.sum() + moments.sum(), output]:
     if sys.argv[2] == "optimise":
         assert dict(dask.optimize(array)[0].__dask_graph__())
+if sys.argv[2] == "schedule":
+    import time
+    from distributed import Client
+    local = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(**local, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as client:
+        held = dask.persist(core, moments)
+        while not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.unrunnable)
+                                          + len(dask_scheduler.queued)):
+            time.sleep(0.1)
 """
 
 
@@ -73,28 +80,36 @@ def growth(folder: Path, quick: bool) -> None:
     harness.table(["input", "shape", "seconds", "ratio", "peak MB", "ratio", "projected MB"], rows)
 
 
+def pinned_cluster(count: int, stack: ExitStack) -> str:
+    """The address of a new cluster, with all the threads of each worker on one core."""
+    cluster = LocalCluster(
+        n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with Client(stack.enter_context(cluster)) as client:
+        pids = client.run(os.getpid).values()
+    for core, pid in zip(sorted(os.sched_getaffinity(0)), pids, strict=False):
+        for thread in psutil.Process(pid).threads():
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, {core})
+    return cluster.scheduler_address
+
+
 def workers(folder: Path, quick: bool) -> None:
-    """The job alone, on clusters that are already up, with each worker's threads on one core."""
+    """The command, on clusters that are already up."""
     shape = (64, 96, 96) if quick else (1024, 768, 768)
     source = harness.write_volume(folder / "workers.zarr", shape, (128,) * 3)
-    cores, seconds = sorted(os.sched_getaffinity(0)), {}
-    for count in (1, 2):
-        cluster = LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        )
-        with cluster, Client(cluster) as client:
-            for core, pid in zip(cores, client.run(os.getpid).values(), strict=False):
-                for thread in psutil.Process(pid).threads():
-                    os.sched_setaffinity(thread.id, {core})
-            runs = []
-            for _ in range(1 if quick else 4):
-                shutil.rmtree(folder / "out.zarr", ignore_errors=True)
-                start = time.perf_counter()
-                sd.smooth_store(source, folder / "out.zarr")
-                runs.append(time.perf_counter() - start)
-            seconds[count] = statistics.median(runs[-3:])
-        assert harness.noise_left(folder / "out.zarr") < 0.3
-    rows = [[n, f"{s:.1f}", f"{seconds[1] / s:.2f}"] for n, s in seconds.items()]
+    with ExitStack() as stack:
+        one, two = (pinned_cluster(count, stack) for count in (1, 2))
+        commands = {
+            "1": lambda target: sandwich(source, target, "--scheduler", one),
+            "2": lambda target: sandwich(source, target, "--scheduler", two),
+        }
+        costs = harness.race(commands, folder, 1 if quick else 5)
+    assert max(harness.noise_left(folder / f"{i}.zarr") for i in range(2)) < 0.3
+    rows = [
+        [count, f"{c.seconds:.1f}", f"{costs['1'].seconds / c.seconds:.2f}"]
+        for count, c in costs.items()
+    ]
     harness.table(["workers", "seconds", "times as fast"], rows)
 
 
@@ -105,6 +120,7 @@ def terabyte(folder: Path, quick: bool) -> None:
         "--dry-run": sandwich(source, folder / "none.zarr", "--dry-run"),
         "plan, and build both graphs": python(GRAPHS, source, "build"),
         "the same, and dask's optimisation": python(GRAPHS, source, "optimise"),
+        "plan, and hand the first pass to a scheduler": python(GRAPHS, source, "schedule"),
     }
     costs = {name: harness.measure(command) for name, command in steps.items()}
     rows = [[name, f"{c.seconds:.1f}", f"{c.peak / 1e6:.0f}"] for name, c in costs.items()]
