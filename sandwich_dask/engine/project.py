@@ -57,7 +57,9 @@ def core_graph(
     matrices = {k: rotation.T for k, rotation in rotations.items()}
     each = round(_MILESTONES ** (1 / array.ndim))
     spread = tuple(slice(None, None, -(-n // each)) for n in windows.numblocks)
-    return rotate(merged(windows, layout), matrices, layout), total, by_task.blocks[spread]
+    # From a layer of their own, or dask could not fuse ``by_task`` with its reduction.
+    milestones = _moments(windows, smoothed).blocks[spread]
+    return rotate(merged(windows, layout), matrices, layout), total, milestones
 
 
 def _others(layout: Layout, per: tuple[int, ...]) -> tuple[int, ...]:

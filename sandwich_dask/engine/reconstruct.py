@@ -13,6 +13,10 @@ from sandwich_dask.engine.project import bands_at
 from sandwich_dask.engine.windows import Chunks, Cover, Region, windows_of
 from sandwich_dask.splines.band import AnyArray, Band
 
+# Coefficients up to this size are copied to each worker, which saves a task for each part
+# of each window.
+_SHARED_BYTES = 2**27
+
 
 def reconstruct(
     coefficients: Any, bands: Mapping[int, Band], chunks: Chunks | None, dtype: DTypeLike
@@ -29,7 +33,8 @@ def reconstruct(
     if isinstance(coefficients, np.ndarray):
         coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))
     windows = [windows_of(bands.get(k), sizes) for k, sizes in enumerate(chunks)]
-    cut = Cover.of(coefficients).recut("cut", windows).boxes
+    shared = coefficients.nbytes <= _SHARED_BYTES
+    cut = Cover.of(coefficients).recut("cut", windows, send_whole=shared).boxes
     kernel = functools.partial(_reconstruct, bands, dtype)
     return map_located("reconstruct", kernel, cut, grid=chunks, chunks=chunks, dtype=dtype)
 

@@ -79,17 +79,19 @@ class Cover:
         finish: Finish | None = None,
         result: Sequence[Ranges] | None = None,
         dtype: Any = None,
+        send_whole: bool = False,
     ) -> "Cover":
         """The sum, lazily, on other boxes.
 
         ``finish`` stands in the graph once, so it may hold large matrices. ``result`` and
-        ``dtype`` describe its outputs, where they differ from its inputs.
+        ``dtype`` describe its outputs, where they differ from its inputs. With ``send_whole``,
+        a worker fetches the boxes themselves, however little of them one task needs.
         """
         sources = [
             [[i] for i in range(len(new))] if old == new and _apart(old) else _overlapping(old, new)
             for old, new in zip(self.ranges, ranges, strict=True)
         ]
-        return self._gather(step, ranges, sources, finish, result or ranges, dtype)
+        return self._gather(step, ranges, sources, finish, result or ranges, dtype, send_whole)
 
     def join(self, axis: int, count: int, finish: Finish | None = None) -> "Cover":
         """Add up each ``count`` neighbours along ``axis``, which removes their overlap."""
@@ -108,6 +110,7 @@ class Cover:
         finish: Finish | None,
         result: Sequence[Ranges],
         dtype: Any,
+        send_whole: bool = False,
     ) -> "Cover":
         name, sliver, source = layer_name(step), layer_name("sliver"), self.boxes.name
         layer: dict[Any, Any] = {}
@@ -121,7 +124,7 @@ class Cover:
         ]
         large = math.prod(max(sizes_of(old)) for old in self.ranges) > _SMALL_CELLS
         tiled = all(map(_tiles, self.ranges, ranges))
-        may_cut = large and current_client() is not None
+        may_cut = large and not send_whole and current_client() is not None
         for index in itertools.product(*(range(len(new)) for new in ranges)):
             boxes, moves = [], []
             for choice in itertools.product(*(o[i] for o, i in zip(options, index, strict=True))):
