@@ -83,7 +83,11 @@ def growth(folder: Path, quick: bool) -> None:
 def pinned_cluster(count: int, stack: ExitStack) -> str:
     """The address of a new cluster, with all the threads of each worker on one core."""
     cluster = LocalCluster(
-        n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=count,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
     )
     with Client(stack.enter_context(cluster)) as client:
         pids = client.run(os.getpid).values()
