@@ -73,7 +73,7 @@ def growth(folder: Path, quick: bool) -> None:
     knots = ",".join(map(str, plan(zarr.create_array({}, shape=small, dtype="f4")).knots))
     rounds = 1 if quick else 3
     rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], min(rounds, 2))
-    frame = (24, 32, 32) if quick else (64, 128, 128)
+    frame = (64, 128, 128)
     shapes = [(length, *frame) for length in ((2, 20) if quick else (40, 400))]
     in_space = [word for k in (1, 2, 3) for word in ("--dim", f"dim_{k}")]
     rows += grow(folder, "series", shapes, (1, *frame), in_space, rounds)
