@@ -33,7 +33,7 @@ def compare(quick: bool) -> None:
             f"{MISSING:.0%} NaN at random": lambda target: sandwich(speckled, target),
             "brain-shaped mask": lambda target: sandwich(source, target, "--mask", brain),
         }
-        costs = harness.race(commands, folder, 1)
+        costs = harness.race(commands, folder, 1 if quick else 3)
         middle = shape[0] // 2
         truth = harness.signal(shape, [slice(middle, middle + 1)])[0]
         errors = [zarr.open_array(folder / f"{i}.zarr")[middle] - truth for i in range(3)]
