@@ -18,6 +18,10 @@ import zarr
 NOISE = 0.2
 RESULTS = Path(__file__).parent / "results"
 
+# A virtual machine may return freed pages to its host within seconds. Until then they are several
+# times cheaper to write to, which would favour a copy over a job that reads everything first.
+_SETTLE_SECONDS = 5
+
 # A child inherits its parent's peak memory, so a small process has to start it.
 _LAUNCHER = """
 import os, subprocess, sys, time
@@ -64,7 +68,9 @@ def race(
     costs: dict[str, list[Cost]] = {name: [] for name in commands}
     for _ in range(rounds):
         for i, (name, command) in enumerate(commands.items()):
-            shutil.rmtree(target := folder / f"{i}.zarr", ignore_errors=True)
+            if (target := folder / f"{i}.zarr").exists():
+                shutil.rmtree(target)
+                time.sleep(_SETTLE_SECONDS)
             costs[name].append(measure(command(target)))
     return {
         name: Cost(
