@@ -1,9 +1,12 @@
 """Run the benchmarks: ``python -m bench [--quick] [NAME ...]``."""
 
 import argparse
+import compileall
 import importlib
 
 import psutil
+
+import sandwich_dask
 
 NAMES = ["copy_price", "in_memory", "scale", "accuracy", "missing", "formats", "points", "paper"]
 
@@ -12,6 +15,8 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
     parser.add_argument("--quick", action="store_true", help="small sizes: checks results only")
     arguments = parser.parse_args()
+    # pip compiled the peers. Under PYTHONDONTWRITEBYTECODE a checkout is compiled at every start.
+    compileall.compile_dir(sandwich_dask.__path__[0], quiet=1)
     for name in arguments.names or NAMES:
         module = importlib.import_module(f"bench.{name}")
         print(f"## {name}: {module.__doc__.splitlines()[0]}\n", flush=True)
