@@ -14,14 +14,14 @@ from distributed import Client, LocalCluster
 
 from bench import harness
 from bench.harness import python, sandwich
-from sandwich_dask.models.grid import plan
+from sandwich_dask.models.grid.api import plan
 
 # Both passes' graphs, optimised as for a run, with a stand-in for the computed core.
 GRAPHS = """
 import sys, dask, dask.array as da, zarr
-from sandwich_dask.engine.project import core_graph
-from sandwich_dask.engine.reconstruct import reconstruct
-from sandwich_dask.models.problem import Options, pose
+from sandwich_dask.engine.passes.project import core_graph
+from sandwich_dask.engine.passes.reconstruct import reconstruct
+from sandwich_dask.models.grid.problem import Options, pose
 problem = pose(zarr.open_array(sys.argv[1], mode="r"), None, Options())
 layout, grid = problem.layout, problem.grid
 core, moments, _ = core_graph(problem.array, layout, grid.rotations, ())

@@ -17,15 +17,15 @@ from sandwich_dask.errors import (
 )
 
 if TYPE_CHECKING:
+    from sandwich_dask.jobs.api import smooth_store
     from sandwich_dask.jobs.report import Report
-    from sandwich_dask.jobs.store import smooth_store
     from sandwich_dask.labelled.loading import load_fit
     from sandwich_dask.models.covariance import CovarianceFit, fit_covariance
-    from sandwich_dask.models.fit import Fit
-    from sandwich_dask.models.grid import fit, smooth
-    from sandwich_dask.models.kernel import KernelFit, kernel_fit, kernel_smooth
-    from sandwich_dask.models.point_fit import PointFit
-    from sandwich_dask.models.points import fit_points
+    from sandwich_dask.models.grid.api import fit, smooth
+    from sandwich_dask.models.grid.result.fit import Fit
+    from sandwich_dask.models.kernel.api import KernelFit, kernel_fit, kernel_smooth
+    from sandwich_dask.models.points.api import fit_points
+    from sandwich_dask.models.points.fit import PointFit
 
 __all__ = [
     "ConvergenceWarning",
@@ -54,18 +54,18 @@ __all__ = [
 # Imported on first use, so that `sandwich --help` and a cluster's workers start quickly.
 _HOMES = {
     "CovarianceFit": "models.covariance",
-    "Fit": "models.fit",
-    "KernelFit": "models.kernel",
-    "PointFit": "models.point_fit",
+    "Fit": "models.grid.result.fit",
+    "KernelFit": "models.kernel.api",
+    "PointFit": "models.points.fit",
     "Report": "jobs.report",
-    "fit": "models.grid",
+    "fit": "models.grid.api",
     "fit_covariance": "models.covariance",
-    "fit_points": "models.points",
-    "kernel_fit": "models.kernel",
-    "kernel_smooth": "models.kernel",
+    "fit_points": "models.points.api",
+    "kernel_fit": "models.kernel.api",
+    "kernel_smooth": "models.kernel.api",
     "load_fit": "labelled.loading",
-    "smooth": "models.grid",
-    "smooth_store": "jobs.store",
+    "smooth": "models.grid.api",
+    "smooth_store": "jobs.api",
 }
 
 

@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _load(name: str) -> Callable[..., ExitStatus]:
     """The function of that name in the module of that name, which imports the slow libraries."""
-    module = f"sandwich_dask.cli.{name}"
+    module = f"sandwich_dask.cli.commands.{name}"
     if module not in sys.modules:
         reuse_memory()
         # Imports make many objects and little garbage, so collecting among them only wastes time.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from textwrap import indent
 
 from sandwich_dask.jobs.report import Report
-from sandwich_dask.models.display import as_text
+from sandwich_dask.models.grid.result.display import as_text
 
 
 def describe(report: Report) -> str:

@@ -4,9 +4,9 @@ import dask.array as da
 import numpy as np
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.base import Source, Variable
-from sandwich_dask.formats.reading import lazily
-from sandwich_dask.formats.tree import split, unnamed_dims
+from sandwich_dask.formats.common.base import Source, Variable
+from sandwich_dask.formats.common.reading import lazily
+from sandwich_dask.formats.common.tree import split, unnamed_dims
 
 _TOLERANCE = 0.01  # of one step: above float32's rounding of a header, below any real shift
 

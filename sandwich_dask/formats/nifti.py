@@ -17,14 +17,14 @@ from nibabel.spatialimages import HeaderDataError
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError, SandwichError
-from sandwich_dask.formats.base import Compute, Output, Variable
-from sandwich_dask.formats.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
-from sandwich_dask.formats.files import Layout, SharedFile, require_length
-from sandwich_dask.formats.packing import unpack
-from sandwich_dask.formats.reading import FileArray, Region, computed, native, slab_shape
+from sandwich_dask.formats.cf.packing import unpack
+from sandwich_dask.formats.common.base import Compute, Output, Variable
+from sandwich_dask.formats.common.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
+from sandwich_dask.formats.common.files import Layout, SharedFile, require_length
+from sandwich_dask.formats.common.reading import FileArray, Region, computed, native, slab_shape
+from sandwich_dask.formats.common.tree import RECORD
 from sandwich_dask.formats.single import SingleSource, even_coords, image_node
-from sandwich_dask.formats.tree import RECORD
-from sandwich_dask.formats.zarr_write import as_json
+from sandwich_dask.formats.zarr.write import as_json
 from sandwich_dask.storage.location import Location
 
 _DIMS = "xyztuvw"

@@ -14,14 +14,16 @@ from numpy.typing import DTypeLike
 from zarr.abc.store import Store
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats import masks, ome_export, zipped
-from sandwich_dask.formats.base import Compute, Output, Source, StoreBlocks, Variable
-from sandwich_dask.formats.detect import SUFFIXES, format_of_content, format_of_name
-from sandwich_dask.formats.ome_zarr import OmeZarrSource, is_ome, open_ome_zarr
-from sandwich_dask.formats.reading import blaming, require
+from sandwich_dask.formats import masks
+from sandwich_dask.formats.common.base import Compute, Output, Source, StoreBlocks, Variable
+from sandwich_dask.formats.common.detect import SUFFIXES, format_of_content, format_of_name
+from sandwich_dask.formats.common.reading import blaming, require
+from sandwich_dask.formats.ome import export as ome_export
+from sandwich_dask.formats.ome.image import OmeZarrSource, is_ome, open_ome_zarr
 from sandwich_dask.formats.single import SingleSource, bare_array
-from sandwich_dask.formats.zarr_read import open_root, read_node, read_tree
-from sandwich_dask.formats.zarr_write import ZarrWriter
+from sandwich_dask.formats.zarr import zipped
+from sandwich_dask.formats.zarr.read import open_root, read_node, read_tree
+from sandwich_dask.formats.zarr.write import ZarrWriter
 from sandwich_dask.storage.location import Location
 
 __all__ = [
@@ -74,8 +76,8 @@ def _open_file(location: Location) -> Source:
     match format_of_content(location):
         case "NetCDF":
             require("NetCDF", "netcdf", "netCDF4")
-            from sandwich_dask.formats.dataset import DatasetSource
-            from sandwich_dask.formats.netcdf_read import read_netcdf
+            from sandwich_dask.formats.cf.dataset import DatasetSource
+            from sandwich_dask.formats.netcdf.read import read_netcdf
 
             return DatasetSource("NetCDF", str(location), read_netcdf(location))
         case "NIfTI":
@@ -85,7 +87,7 @@ def _open_file(location: Location) -> Source:
             return open_nifti(location)
         case "TIFF":
             require("TIFF", "tiff", "tifffile")
-            from sandwich_dask.formats.tiff import open_tiff
+            from sandwich_dask.formats.tiff.source import open_tiff
 
             return open_tiff(location)
         case "zipped Zarr":
@@ -106,7 +108,7 @@ def _open_zarr(root: Any, where: str) -> Source:
         return bare_array(read_node(root, where), where)
     if is_ome(root.attrs):
         return open_ome_zarr(root, where)
-    from sandwich_dask.formats.dataset import DatasetSource
+    from sandwich_dask.formats.cf.dataset import DatasetSource
 
     return DatasetSource("Zarr", where, read_tree(root, where))
 

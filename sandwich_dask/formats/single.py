@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.base import Output, Variable
-from sandwich_dask.formats.packing import result_attrs, unpack
-from sandwich_dask.formats.tree import RECORD, Node, unnamed_dims
-from sandwich_dask.formats.zarr_write import ZarrWriter
+from sandwich_dask.formats.cf.packing import result_attrs, unpack
+from sandwich_dask.formats.common.base import Output, Variable
+from sandwich_dask.formats.common.tree import RECORD, Node, unnamed_dims
+from sandwich_dask.formats.zarr.write import ZarrWriter
 
 _TILE = 512
 

@@ -16,7 +16,7 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from sandwich_dask.engine.execution import current_client, report
+from sandwich_dask.engine.runtime.execution import current_client, report
 from sandwich_dask.errors import InputError, SandwichError, TransientError
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact

@@ -8,10 +8,10 @@ from typing import Any
 from sandwich_dask import errors
 from sandwich_dask.jobs.report import Recorder
 from sandwich_dask.jobs.request import Request
-from sandwich_dask.jobs.workspace import Workspace
+from sandwich_dask.jobs.resume.workspace import Workspace
 from sandwich_dask.labelled.loading import load_fit
-from sandwich_dask.models import grid
-from sandwich_dask.models.fit import Fit
+from sandwich_dask.models.grid import api as grid
+from sandwich_dask.models.grid.result.fit import Fit
 from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import Location
 

@@ -6,18 +6,18 @@ from contextlib import ExitStack
 from pathlib import PurePath
 from typing import Any
 
-from sandwich_dask.engine.execution import Progress, reporting
+from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
 from sandwich_dask.jobs import cluster, results
-from sandwich_dask.jobs.file_target import FileTarget
-from sandwich_dask.jobs.fingerprint import fingerprint, take_inventory
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import requests_for
-from sandwich_dask.jobs.target import Target
-from sandwich_dask.jobs.zarr_target import ZarrTarget
+from sandwich_dask.jobs.resume.fingerprint import fingerprint, take_inventory
+from sandwich_dask.jobs.targets.file_target import FileTarget
+from sandwich_dask.jobs.targets.target import Target
+from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.storage.location import Location
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

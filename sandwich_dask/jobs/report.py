@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sandwich_dask.engine.plan import Plan
+from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import SandwichWarning
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from sandwich_dask.engine.plan import Plan
+from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.base import Source, Variable
+from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.labelled.derivatives import Step
-from sandwich_dask.models import grid
-from sandwich_dask.models.arguments import Dimensions, as_tuple
-from sandwich_dask.models.problem import Options, pose
-from sandwich_dask.models.surface import derivative_orders, require_standard_error
+from sandwich_dask.models.grid import api as grid
+from sandwich_dask.models.grid.problem import Options, pose
+from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
+from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
 from sandwich_dask.storage.location import Location
 
 _PER_AXIS = ("coords", "knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")

@@ -11,14 +11,14 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from sandwich_dask.engine.execution import compute, report
-from sandwich_dask.formats.base import Output, Source
+from sandwich_dask.engine.runtime.execution import compute, report
+from sandwich_dask.formats.common.base import Output, Source
 from sandwich_dask.formats.registry import write_file, write_zarr
-from sandwich_dask.jobs.file_target import FileTarget
 from sandwich_dask.jobs.fitting import Fitted
 from sandwich_dask.jobs.report import Recorder, printable
 from sandwich_dask.jobs.rounding import Rounded
-from sandwich_dask.jobs.zarr_target import ZarrTarget
+from sandwich_dask.jobs.targets.file_target import FileTarget
+from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.storage.location import Location
 

@@ -12,11 +12,11 @@ from sandwich_dask.labelled.fit import LabelledFit
 from sandwich_dask.labelled.kernel import LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
 from sandwich_dask.labelled.selection import default_dims, smoothable
-from sandwich_dask.models.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
-from sandwich_dask.models.grid import solve
-from sandwich_dask.models.kernel import fit_parts, smoothed
-from sandwich_dask.models.kernel_problem import KernelOptions, KernelProblem, pose_kernel
-from sandwich_dask.models.problem import Options, Problem, pose
+from sandwich_dask.models.grid.api import solve
+from sandwich_dask.models.grid.problem import Options, Problem, pose
+from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
+from sandwich_dask.models.kernel.api import fit_parts, smoothed
+from sandwich_dask.models.kernel.problem import KernelOptions, KernelProblem, pose_kernel
 
 _PER_AXIS = ("knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")
 _KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")

@@ -9,8 +9,8 @@ import xarray as xr
 
 from sandwich_dask.labelled.derivatives import Step, derivative_attrs
 from sandwich_dask.labelled.labels import RANGES, Labels
-from sandwich_dask.models.fit import Fit
-from sandwich_dask.splines.band import FloatArray
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.models.grid.result.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

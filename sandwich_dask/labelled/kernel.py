@@ -6,7 +6,7 @@ from typing import Any
 
 from sandwich_dask.labelled.fit import derivative_labels, error_labels
 from sandwich_dask.labelled.labels import Labels
-from sandwich_dask.models.kernel import KernelFit
+from sandwich_dask.models.kernel.api import KernelFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

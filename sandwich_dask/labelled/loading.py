@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from sandwich_dask.models import saved
-from sandwich_dask.models.fit import Fit
+from sandwich_dask.models.grid.result import saved
+from sandwich_dask.models.grid.result.fit import Fit
 
 
 def load_fit(

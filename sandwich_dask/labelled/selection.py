@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
-from sandwich_dask.models.coordinates import is_coordinate
+from sandwich_dask.models.inputs.coordinates import is_coordinate
 
 # A variable that one of these attributes names describes another, and is not itself a field.
 DESCRIBERS = (

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from sandwich_dask.engine.chunked import as_dask, chunks_of, normalised
-from sandwich_dask.engine.execution import compute
-from sandwich_dask.engine.layout import Layout
-from sandwich_dask.engine.project import read_core
-from sandwich_dask.engine.reconstruct import reconstruct
-from sandwich_dask.engine.rows import floats
+from sandwich_dask.engine.graph.chunked import as_dask, chunks_of, normalised
+from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.passes.project import read_core
+from sandwich_dask.engine.passes.reconstruct import reconstruct
+from sandwich_dask.engine.points.rows import floats
+from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError, KnotsWarning
-from sandwich_dask.models.arguments import as_array, whole_number
-from sandwich_dask.models.knots import MOST_KNOTS
-from sandwich_dask.models.problem import Options, pose
-from sandwich_dask.models.tables import frozen
-from sandwich_dask.splines import covariance as maths
-from sandwich_dask.splines.axis import Axis
-from sandwich_dask.splines.band import FloatArray
+from sandwich_dask.maths import covariance as maths
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.models.grid.knots import MOST_KNOTS
+from sandwich_dask.models.grid.problem import Options, pose
+from sandwich_dask.models.inputs.arguments import as_array, whole_number
+from sandwich_dask.models.inputs.tables import frozen
 
 _DEFAULT_KNOTS = 500
 _EXPLAINED = 0.99

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
 from sandwich_dask.storage.disk import write_whole
-from sandwich_dask.storage.held import HeldStore
+from sandwich_dask.storage.unpublished import HeldStore
 
 Region: TypeAlias = tuple[slice, ...]  # with explicit starts and stops, and unit steps
 

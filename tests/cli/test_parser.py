@@ -12,7 +12,7 @@ from sandwich_dask.cli.main import main
 from sandwich_dask.cli.options import JOB_KEYS, OPTIONS
 from sandwich_dask.cli.parser import parse
 from sandwich_dask.errors import InputError
-from sandwich_dask.jobs.store import smooth_store
+from sandwich_dask.jobs.api import smooth_store
 
 
 @pytest.mark.parametrize(

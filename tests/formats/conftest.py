@@ -8,8 +8,8 @@ import pytest
 from zarr.storage import LocalStore
 
 from sandwich_dask.formats import registry
-from sandwich_dask.formats.base import Output
-from sandwich_dask.formats.reading import read_whole
+from sandwich_dask.formats.common.base import Output
+from sandwich_dask.formats.common.reading import read_whole
 from sandwich_dask.storage.location import Location
 
 

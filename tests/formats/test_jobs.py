@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sandwich_dask as sd
 from sandwich_dask.errors import InputError, TransientError
-from tests.formats.test_ome_zarr import new_image
+from tests.formats.ome.test_image import new_image
 from tests.storage.servers import no_real_cloud, site
 
 __all__ = ["no_real_cloud", "site"]
@@ -38,7 +38,7 @@ FILES = {
 
 @pytest.mark.parametrize("name", FILES)
 def test_file_to_file_on_a_cluster(tmp_path, client, monkeypatch, name):
-    monkeypatch.setattr("sandwich_dask.formats.reading.PIECE_CELLS", 40)
+    monkeypatch.setattr("sandwich_dask.formats.common.reading.PIECE_CELLS", 40)
     write, read = FILES[name]
     write(tmp_path / name)
     sd.smooth_store(tmp_path / name, tmp_path / f"out{name}", lam=2)

@@ -10,7 +10,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.reading import regions
+from sandwich_dask.formats.common.reading import regions
 from sandwich_dask.storage.location import Location
 
 SAMPLES = Path(nib.__file__).parent / "tests/data"

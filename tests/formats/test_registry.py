@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.formats import registry
-from sandwich_dask.formats.reading import blaming, regions, slab_shape
+from sandwich_dask.formats.common.reading import blaming, regions, slab_shape
 from sandwich_dask.storage.location import Location
 
 DATA = np.arange(5 * 6 * 7, dtype="i2").reshape(5, 6, 7)

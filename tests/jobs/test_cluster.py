@@ -15,8 +15,8 @@ import zarr
 from distributed import Client, WorkerPlugin
 
 from sandwich_dask.errors import InputError, TransientError
+from sandwich_dask.jobs.api import smooth_store
 from sandwich_dask.jobs.cluster import require_shared
-from sandwich_dask.jobs.store import smooth_store
 from sandwich_dask.storage.location import Location
 from tests.jobs.volumes import FIXED, assert_smoothed, files
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from sandwich_dask.errors import InputError, KnotsWarning
-from sandwich_dask.jobs.fingerprint import Inventory
-from sandwich_dask.jobs.store import smooth_store
+from sandwich_dask.jobs.api import smooth_store
+from sandwich_dask.jobs.resume.fingerprint import Inventory
 from tests.jobs.volumes import SHAPE, interrupt, make_source, read
 
 STORED = Path(__file__).parent / "data" / "version-1"

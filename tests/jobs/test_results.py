@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 from sandwich_dask.errors import InputError
+from sandwich_dask.jobs.api import smooth_store
 from sandwich_dask.jobs.paths import with_suffix
 from sandwich_dask.jobs.rounding import convert
-from sandwich_dask.jobs.store import smooth_store
 from sandwich_dask.labelled.loading import load_fit
 from sandwich_dask.storage.location import Location
 from tests.jobs.volumes import (

@@ -14,7 +14,7 @@ import xarray as xr
 import zarr
 from scipy.interpolate import BSpline
 
-from sandwich_dask.jobs.store import smooth_store
+from sandwich_dask.jobs.api import smooth_store
 
 SMALL_TASKS = {"sandwich.task-cells": 1}
 SHAPE, CHUNKS, CHUNK_COUNT = (14, 20, 12), (8, 8, 8), 12
@@ -98,7 +98,7 @@ def run_until_killed(step, source, target, **options):
     A step is a finished task, a change to the file system, or a request to a server.
     """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["sandwich_dask.jobs.store", "xarray", "pytest", "filelock"])
+    context.set_forkserver_preload(["sandwich_dask.jobs.api", "xarray", "pytest", "filelock"])
     taken = context.RawValue("i", 0)
     process = context.Process(target=_doomed, args=(step, taken, source, target, options))
     process.start()

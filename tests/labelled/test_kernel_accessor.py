@@ -4,7 +4,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 from sandwich_dask.errors import InputError, UndersmoothingWarning
-from sandwich_dask.models.kernel import kernel_fit, kernel_smooth
+from sandwich_dask.models.kernel.api import kernel_fit, kernel_smooth
 from tests.kernel_reference import curve, hat
 
 DAYS = np.array([0, 1, 2, 2, 5, 4, 6, 8, 9, 10, 12, 13])

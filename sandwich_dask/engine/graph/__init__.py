@@ -1,0 +1,1 @@
+"""Cutting arrays into tasks, and building dask graphs over them."""

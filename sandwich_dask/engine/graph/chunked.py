@@ -1,0 +1,72 @@
+"""Taking any array as input, and mapping a kernel with matrices over its chunks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from sandwich_dask.engine.graph.windows import Chunks, Region, layer_name, ranges_of
+from sandwich_dask.engine.runtime.blas import one_blas_thread
+
+
+def chunks_of(array: Any) -> Chunks | None:
+    """A lazy array's chunks, or its shards if it has them. None for an array in memory."""
+    if isinstance(array, np.ndarray):
+        return None
+    sizes = getattr(array, "shards", None) or getattr(array, "chunks", None) or "auto"
+    return normalised(sizes, array.shape, array.dtype)
+
+
+def normalised(chunks: Any, shape: tuple[int, ...], dtype: Any) -> Chunks:
+    """Any of dask's ways to give chunks, as their sizes, with none empty."""
+    return tuple(
+        tuple(size for size in sizes if size)
+        for sizes in da.core.normalize_chunks(chunks, shape, dtype=dtype)
+    )
+
+
+def as_dask(array: Any, chunks: Chunks) -> da.Array:
+    """``array`` in the given chunks. A stored array is read a whole task at a time."""
+    if isinstance(array, da.Array):
+        lazy: da.Array = array.rechunk(chunks, method="tasks")
+    else:
+        meta = np.empty((0,) * len(chunks), array.dtype)
+        lazy = da.from_array(array, chunks, name=layer_name("read"), meta=meta, asarray=False)
+    return lazy
+
+
+@dataclass(frozen=True)
+class _Located:
+    kernel: Callable[..., Any]
+    spans: tuple[tuple[slice, ...], ...]
+
+
+def map_located(
+    step: str,
+    kernel: Callable[..., Any],
+    *arrays: da.Array,
+    grid: Chunks,
+    chunks: Chunks,
+    dtype: Any,
+) -> da.Array:
+    """Lazily call ``kernel(region, *blocks)`` for each block, with one BLAS thread.
+
+    ``region`` is the block's place in ``grid``, and ``chunks`` are those of the result. The
+    kernel stands in the graph once, and dask fuses the step with the read or write beside it.
+    """
+    spans = tuple(tuple(slice(*span) for span in ranges_of(sizes)) for sizes in grid)
+    shared = dask.delayed(_Located(kernel, spans), name=layer_name("matrices"), traverse=False)
+    meta = np.empty((0,) * len(chunks), dtype)
+    mapped: da.Array = da.map_blocks(
+        _call, shared, *arrays, name=layer_name(step), chunks=chunks, dtype=dtype, meta=meta
+    )
+    return mapped
+
+
+def _call(located: _Located, *blocks: Any, block_id: tuple[int, ...] = ()) -> Any:
+    region: Region = tuple(spans[i] for spans, i in zip(located.spans, block_id, strict=True))
+    with one_blas_thread():
+        return located.kernel(region, *blocks)

@@ -1,0 +1,1 @@
+"""The passes over an array and its core: project, rotate, reconstruct."""

@@ -1,0 +1,1 @@
+"""Running graphs: threads or a cluster, progress, and scratch space."""

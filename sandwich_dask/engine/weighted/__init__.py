@@ -1,0 +1,1 @@
+"""The passes of the solver for missing cells and weights."""

@@ -1,0 +1,80 @@
+"""Which cells are missing, at one bit a cell.
+
+Bits are packed along one axis, each at its place in the whole array. Chunks that share a byte
+set different bits of it, so a ``Cover`` adds them up, and cuts them anew for any other chunks.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sandwich_dask.engine.graph.chunked import as_dask, map_located
+from sandwich_dask.engine.graph.windows import Chunks, Cover, Ranges, Region, ranges_of, whole
+from sandwich_dask.engine.runtime.execution import compute
+from sandwich_dask.maths.linalg.band import AnyArray
+
+
+def packed_axis(shape: Sequence[int]) -> int:
+    """The last axis, which is the fastest, unless it is so short that padding would tell."""
+    return max(k for k, n in enumerate(shape) if n >= min(32, max(shape)))
+
+
+def byte_ranges(chunks: Chunks) -> tuple[Ranges, ...]:
+    """Where each chunk's bytes lie."""
+    ranges, axis = list(map(ranges_of, chunks)), packed_axis(list(map(sum, chunks)))
+    ranges[axis] = tuple((start // 8, -(-stop // 8)) for start, stop in ranges[axis])
+    return tuple(ranges)
+
+
+def pack(flags: AnyArray, region: Region, axis: int) -> AnyArray:
+    if skipped := region[axis].start % 8:
+        flags = np.pad(flags, [(skipped * (k == axis), 0) for k in range(flags.ndim)])
+    return np.packbits(flags, axis)
+
+
+def unpack(packed: AnyArray, region: Region, axis: int) -> AnyArray:
+    skipped, length = region[axis].start % 8, region[axis].stop - region[axis].start
+    flags = np.unpackbits(packed.astype(np.uint8, copy=False), axis).view(bool)
+    return flags[(slice(None),) * axis + (slice(skipped, skipped + length),)]
+
+
+def joined_bits(boxes: Any, chunks: Chunks) -> Any:
+    """Lazily, the chunks' bytes as one array."""
+    ranges = byte_ranges(chunks)
+    apart = [ranges_of(np.diff(sorted({0, *(b for _, b in spans)})).tolist()) for spans in ranges]
+    return Cover(boxes, ranges).recut("holes", apart).boxes
+
+
+def blank(values: Any, holes: Any) -> Any:
+    """``values``, on the whole grid, with NaN at the holes; lazy if they are."""
+    axis = packed_axis(values.shape)
+    if isinstance(values, np.ndarray):
+        return blank_at(values, holes, whole(values), values.shape)
+    if isinstance(holes, np.ndarray):
+        holes = as_dask(holes, tuple((n,) for n in holes.shape))
+    chunks = values.chunks
+    cut = Cover.of(holes).recut("holes", byte_ranges(chunks)).boxes
+    kernel = functools.partial(_blank, axis)
+    return map_located("blank", kernel, values, cut, grid=chunks, chunks=chunks, dtype=values.dtype)
+
+
+def blank_at(values: AnyArray, holes: Any, region: Region, shape: Sequence[int]) -> AnyArray:
+    """Now, the values at one region of a grid of ``shape``, with NaN at the holes."""
+    axis = packed_axis(shape)
+    part = list(region)
+    part[axis] = slice(region[axis].start // 8, -(-region[axis].stop // 8))
+    packed = holes[tuple(part)]
+    packed = packed if isinstance(packed, np.ndarray) else compute(packed)[0]
+    return _blank(axis, region, values, packed)
+
+
+def _blank(axis: int, region: Region, values: AnyArray, packed: AnyArray) -> AnyArray:
+    if not packed.any():
+        return values
+    # Arithmetic on the bits has no branch to mispredict, which makes np.where slow on speckle.
+    kind = np.dtype(f"u{values.itemsize}")
+    marks = unpack(packed, region, axis) * np.array(np.nan, values.dtype).view(kind)
+    marks |= values.view(kind)
+    return np.asarray(marks.view(values.dtype))

@@ -1,0 +1,1 @@
+"""What the CF conventions say that a stored variable means."""

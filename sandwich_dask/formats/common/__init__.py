@@ -1,0 +1,1 @@
+"""What all formats share: the records that they fill in, and lazy reading."""

@@ -1,0 +1,147 @@
+"""Lazy reading that every format shares: blame for failures, piece shapes, dask arrays."""
+
+import importlib.util
+import itertools
+import math
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from sandwich_dask.errors import InputError, SandwichError, TransientError
+from sandwich_dask.formats.common.base import Compute, LazyArray
+
+PIECE_CELLS = 2**22
+"""Cells read or written at a time, where the file leaves the choice: 16 MiB of float32."""
+
+Region = tuple[slice, ...]
+
+
+def require(format_name: str, extra: str, *modules: str) -> None:
+    """Refuse a format whose library is absent, naming the extra that brings it."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise InputError(
+                f"{format_name} needs the package {module}. "
+                f"Install it with: pip install 'sandwich-dask[{extra}]'"
+            )
+
+
+def damaged(where: object, cause: str) -> InputError:
+    return InputError(
+        f"Cannot read {where}: {cause}. It may be damaged or incomplete; copy or export it again."
+    )
+
+
+@contextmanager
+def blaming(where: object) -> Iterator[None]:
+    """Turn whatever a format's library raises into an error that names the file."""
+    try:
+        yield
+    except (SandwichError, MemoryError, Warning):
+        raise
+    except (ConnectionError, TimeoutError) as error:
+        raise TransientError(f"Cannot read {where}: {error}. Try again.") from error
+    except PermissionError as error:
+        raise InputError(f"Cannot read {where}: permission denied.") from error
+    except Exception as error:
+        cause = " ".join(str(error).split()).rstrip(".")
+        raise damaged(where, f"{type(error).__name__}: {cause}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class FileArray:
+    """A ``LazyArray`` in native byte order whose failures name the file and the cells.
+
+    A format supplies ``read``, which is given only non-empty regions of explicit, unit-step slices.
+    """
+
+    where: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def read(self, region: Region) -> NDArray[Any]:
+        raise NotImplementedError
+
+    def __getitem__(self, key: Any, /) -> NDArray[Any]:
+        # Dask may fuse a later index into the read, so integers and steps arrive here too.
+        key = key if isinstance(key, tuple) else (key,)
+        key += (slice(None),) * (self.ndim - len(key))
+        picked = [range(n)[index] for index, n in zip(key, self.shape, strict=True)]
+        spans = [range(p, p + 1) if isinstance(p, int) else p for p in picked]
+        if not all(spans):
+            return np.empty([len(p) for p in picked if isinstance(p, range)], self.dtype)
+        region = tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans)
+        cells = ", ".join(f"{s.start}:{s.stop}" for s in region)
+        with blaming(f"cells [{cells}] of {self.where}"):
+            block = np.asarray(self.read(region), dtype=self.dtype)
+        within = [0 if isinstance(p, int) else slice(None, None, p.step) for p in picked]
+        return block[(*within, ...)]
+
+
+def native(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return dtype if dtype.byteorder in "=|" else dtype.newbyteorder("=")
+
+
+def read_whole(array: LazyArray) -> NDArray[Any]:
+    return array[(slice(None),) * array.ndim]
+
+
+def slab_shape(
+    shape: Sequence[int], unit: Sequence[int] | None = None, cells: int = PIECE_CELLS
+) -> tuple[int, ...]:
+    """Whole ``unit``s, about ``cells`` in all, that lie together in a C-ordered file."""
+    piece = list(unit or [1] * len(shape))
+    for axis in reversed(range(len(shape))):
+        needed = max(1, math.ceil(shape[axis] / piece[axis]))
+        room = max(1, cells // math.prod(piece))
+        piece[axis] *= math.ceil(needed / math.ceil(needed / room))
+        if room < needed:
+            break
+    return tuple(piece)
+
+
+def regions(shape: Sequence[int], piece: Sequence[int]) -> list[Region]:
+    """``shape`` cut into pieces, in C order."""
+    cuts = [
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, piece, strict=True)
+    ]
+    return list(itertools.product(*cuts))
+
+
+def computed(
+    data: da.Array, compute: Compute, unit: Sequence[int] | None = None
+) -> Iterator[tuple[Region, NDArray[Any]]]:
+    """``data`` in slabs of whole ``unit``s, or of whole blocks, each computed when asked for."""
+    block = [int(size) for size in data.chunksize]
+    unit = unit or block
+    piece = list(slab_shape(data.shape, unit, 4 * PIECE_CELLS))  # enough for several threads
+    for axis, step in enumerate(map(math.lcm, unit, block)):
+        if step <= piece[axis] < data.shape[axis]:
+            piece[axis] -= piece[axis] % step  # a block that two slabs share is computed twice
+    parts = regions(data.shape, piece)
+    for done, region in enumerate(parts):
+        yield region, compute(data[region], done, len(parts))
+
+
+def lazily(array: LazyArray, chunks: Sequence[int] | None = None) -> da.Array:
+    """A dask array over ``array``, by default with small chunks grouped. Nothing is read."""
+    result: da.Array = da.from_array(
+        array,
+        chunks=tuple(chunks or slab_shape(array.shape, array.chunks)),
+        name=f"read-{uuid.uuid4().hex}",
+        fancy=False,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
+    return result

@@ -1,0 +1,1 @@
+"""OME-Zarr images, and the OME-XML that TIFF shares."""

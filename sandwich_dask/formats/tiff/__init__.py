@@ -1,0 +1,1 @@
+"""TIFF: plain, ImageJ and OME."""

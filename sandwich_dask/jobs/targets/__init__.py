@@ -1,0 +1,1 @@
+"""Places that a job writes, each of which appears only when whole."""

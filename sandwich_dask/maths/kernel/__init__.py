@@ -1,0 +1,1 @@
+"""One axis's kernel smoother, and the choice of its bandwidth."""

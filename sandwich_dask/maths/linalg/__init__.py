@@ -1,0 +1,1 @@
+"""Banded matrices, products along an axis, and iterative solvers."""

@@ -1,0 +1,1 @@
+"""One axis's penalised spline: basis, penalty and spectrum."""

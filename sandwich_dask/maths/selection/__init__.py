@@ -1,0 +1,1 @@
+"""Choosing ``lam``: by a criterion, or to reach a width."""

@@ -1,0 +1,1 @@
+"""The sandwich smoother with weights."""

@@ -1,0 +1,93 @@
+"""Warnings that a fit, though correct, is probably not what the user wanted."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from sandwich_dask.errors import KnotsWarning, UndersmoothingWarning
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.models.grid.knots import MOST_KNOTS
+from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.grid.result.solution import Solution
+
+# Shares of the degrees of freedom on offer that the fit takes.
+_KNOT_LIMITED = 0.75
+_BARELY_SMOOTHED = 0.9
+# Equal segments that reach fewer directions than this share of their splines are mostly empty.
+_CROWDED = 0.6
+
+
+def advise(problem: Problem, solution: Solution, stacklevel: int) -> None:
+    """Warn of the first of the doubts that holds."""
+    axes = problem.grid.axes
+    edfs = [axis.spectrum.edf(solution.lam[..., i]) for i, axis in enumerate(axes)]
+    if message := _crowded(problem, edfs) or _too_few_knots(problem, edfs):
+        warnings.warn(message, KnotsWarning, stacklevel=stacklevel)
+    elif _barely_smoothed(problem, edfs):
+        warnings.warn(
+            f"{problem.criterion.name.upper()} chose almost no smoothing. That is usual when the "
+            "noise is correlated, as in a resampled scan, or there is none. To set the amount "
+            "yourself, give fwhm (or edf or lam).",
+            UndersmoothingWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def _used(axis: Axis, edf: FloatArray) -> float:
+    """The largest share that any slice takes of the directions that ``lam`` can shrink."""
+    free = np.sum(axis.spectrum.eigenvalues == 0)
+    return float(np.nan_to_num(edf - free).max() / max(axis.spectrum.rank - free, 1))
+
+
+def _crowded(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
+    grid = problem.grid
+    for i, (axis, edf) in enumerate(zip(grid.axes, edfs, strict=True)):
+        rank, chosen = axis.spectrum.rank, problem.smoothness[i].option is None
+        if (
+            chosen
+            and rank < _CROWDED * min(axis.basis.distinct, len(axis))
+            and _used(axis, edf) > 1 / 3
+        ):
+            return (
+                f"The coords of {grid.dimensions.label(grid.positions[i])} are so uneven that its "
+                f"{len(axis)} samples crowd into few of the equal segments, which may blur detail "
+                "there. Try basis='smoothing-spline' on that axis, or give coords on a more even "
+                "scale, such as their logarithm."
+            )
+    return None
+
+
+def _too_few_knots(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
+    grid = problem.grid
+    given = grid.dimensions.per_axis(problem.options.knots, "knots")
+    limited, better = [], [axis.knots for axis in grid.axes]
+    for i, (axis, edf) in enumerate(zip(grid.axes, edfs, strict=True)):
+        rank, option = axis.spectrum.rank, problem.smoothness[i].option
+        most = min(len(axis) - 1, MOST_KNOTS)
+        deliberate = option is not None and (option != "lam" or given[i] is not None)
+        room = rank < len(axis) and axis.knots < most and not deliberate
+        if room and _used(axis, edf) > _KNOT_LIMITED:
+            label = grid.dimensions.label(grid.positions[i])
+            limited.append(f"{label} ({np.nanmax(edf):.1f} of {rank})")
+            better[i] = min(2 * axis.knots, most)
+    if not limited:
+        return None
+    return (
+        "The knots, and not lam, limit the fit, which may blur detail: it uses most of the "
+        f"degrees of freedom on offer along {', '.join(limited)}. Try knots={tuple(better)}."
+    )
+
+
+def _barely_smoothed(problem: Problem, edfs: Sequence[FloatArray]) -> bool:
+    """On average over the axes whose ``lam`` was chosen, or on most of them."""
+    kept = [
+        edf / len(axis)
+        for axis, edf, given in zip(problem.grid.axes, edfs, problem.smoothness, strict=True)
+        if given.option is None and axis.spectrum.eigenvalues.any()
+    ]
+    if not kept:
+        return False
+    most = 2 * np.sum(np.greater(kept, _BARELY_SMOOTHED), axis=0) > len(kept)
+    return bool(np.any(most | (np.prod(kept, axis=0) > _BARELY_SMOOTHED ** len(kept))))

@@ -1,0 +1,153 @@
+"""The sandwich smoother on a grid."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from sandwich_dask.engine.passes.plan import Plan
+from sandwich_dask.errors import InputError
+from sandwich_dask.models.grid.advice import advise
+from sandwich_dask.models.grid.problem import Options, Problem, pose, require_weighable
+from sandwich_dask.models.grid.result.fit import Fit
+from sandwich_dask.models.grid.result.solution import Solution
+from sandwich_dask.models.grid.unweighted import solve_complete
+from sandwich_dask.models.grid.weighted.solve import solve_weighted
+from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis
+
+
+def fit(
+    array: Any,
+    axis: AxisSpec = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    coords: Any = None,
+    knots: PerAxis[int] = None,
+    degree: PerAxis[int] = 3,
+    penalty_order: PerAxis[int] = 2,
+    basis: PerAxis[str] = None,
+    period: PerAxis[Any] = None,
+    lam: PerAxis[Any] = None,
+    edf: PerAxis[float] = None,
+    fwhm: PerAxis[Any] = None,
+    criterion: str = "gcv",
+    inflation: float = 1.0,
+    mask: Any = None,
+    weights: Any = None,
+    robust: bool = False,
+    fill: bool = False,
+    per: AxisSpec = None,
+) -> Fit:
+    """Fit a penalised spline along each axis. This reads the data now.
+
+    Along each axis the smoother is ``S = B (B'B + lam D'D)^-1 B'``, with B-splines ``B`` and
+    differences ``D``, as in R's ``refund::fbps``. The options from ``coords`` to ``fwhm`` take
+    one value, a sequence over the smoothed axes, or a mapping by name or position. None, for
+    one axis or for all, is the default.
+
+    Parameters
+    ----------
+    array
+        Real numbers in a NumPy, dask or Zarr array. Cells that are masked or not finite are
+        missing.
+    axis
+        The axes to smooth; by default all but ``per``. The others are carried along.
+    dims
+        A name for every axis, for use in ``axis``, ``per`` and mappings.
+    coords
+        Strictly monotonic numbers or times; by default 0, 1, 2 and so on. The unit of times
+        is the second.
+    knots
+        Equal segments, at most one for each step between samples. By default that many,
+        thinned to 2**24 coefficients in all, or as many as ``fwhm`` or ``edf`` needs.
+    degree, penalty_order
+        Of the splines (0 to 7), and of the differences (1 to 4).
+    basis
+        ``"p-spline"``, or ``"smoothing-spline"``: cubic, with a knot at each sample and the
+        integral of the squared second derivative as its penalty.
+    period
+        Makes the axis cyclic. In coordinate units.
+    lam, edf, fwhm
+        At most one for each axis: the penalty's weight, the trace of ``S``, or the full width
+        at half maximum of the response to a spike, in coordinate units. With none, ``lam`` is
+        chosen from the data.
+    criterion
+        ``"gcv"``, ``"aicc"``, or exact leave-one-out ``"cv"``, which reads the data again at
+        each step of its search.
+    inflation
+        Multiplies edf in GCV. Above 1 it smooths more.
+    mask, weights
+        The cells to use (True), and their weights. Both broadcast against ``array``.
+    robust
+        Reweight with the bisquare, so that outliers do not pull the surface.
+    fill
+        Give the surface at missing cells, and not NaN.
+    per
+        Axes, not smoothed, along which each slice gets its own ``lam``.
+    """
+    return _fit(array, axis, Options.among(locals()))
+
+
+def smooth(
+    array: Any,
+    axis: AxisSpec = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    coords: Any = None,
+    knots: PerAxis[int] = None,
+    degree: PerAxis[int] = 3,
+    penalty_order: PerAxis[int] = 2,
+    basis: PerAxis[str] = None,
+    period: PerAxis[Any] = None,
+    lam: PerAxis[Any] = None,
+    edf: PerAxis[float] = None,
+    fwhm: PerAxis[Any] = None,
+    criterion: str = "gcv",
+    inflation: float = 1.0,
+    mask: Any = None,
+    weights: Any = None,
+    robust: bool = False,
+    fill: bool = False,
+    per: AxisSpec = None,
+) -> Any:
+    """``fit(...).fitted()``: NumPy for NumPy, and a lazy dask array for dask or Zarr.
+
+    The fit reads the data now, and computing the result does not read it again. The result is
+    float64 for float64 and 32- or 64-bit integer input, and float32 for the rest.
+    """
+    return _fit(array, axis, Options.among(locals())).fitted()
+
+
+def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:
+    """Check the options of ``fit``, and say what it would cost. No data is read."""
+    problem = pose(array, axis, Options(**options))
+    _ = problem.fixed_lam  # refuses a width or an edf that cannot be reached
+    return problem.plan
+
+
+def solve(problem: Problem, stacklevel: int = 5) -> Solution:
+    """Read the data now and fit it. Warnings point ``stacklevel`` frames up."""
+    _ = problem.fixed_lam
+    if problem.grid.chunks is not None:
+        problem.plan.warn_of_huge_chunks()
+    solution = None if problem.weighted else solve_complete(problem)
+    if solution is None:
+        require_weighable(problem, "the missing cells that the array has")
+        return solve_weighted(problem, stacklevel)
+    advise(problem, solution, stacklevel)
+    return solution
+
+
+def _fit(array: Any, axis: AxisSpec, options: Options) -> Fit:
+    if hasattr(array, "data_vars"):
+        raise InputError(
+            "The array is a Dataset. Use its .sandwich.smooth(), or give one variable."
+        )
+    if hasattr(array, "dims") and hasattr(array, "sandwich"):
+        if options.dims is not None:
+            raise InputError(
+                "dims names a bare array's axes, and a DataArray has its own. Leave it out."
+            )
+        # Its bare values would lose the spacing of its coordinates, and silently.
+        labelled: Fit = array.sandwich.fit(axis, **options.given())
+        return labelled
+    problem = pose(array, axis, options)
+    return Fit(problem.grid, solve(problem), problem.criterion, problem.array)

@@ -1,0 +1,277 @@
+"""The user's options, checked once and before any data is read."""
+
+import math
+import numbers
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import dask
+import numpy as np
+
+from sandwich_dask.engine.graph.chunked import chunks_of
+from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.passes.plan import Plan
+from sandwich_dask.engine.weighted.observed import as_flags, require_not_negative
+from sandwich_dask.engine.weighted.plan import WeightedPlan
+from sandwich_dask.errors import InputError
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.pspline.axis import P_SPLINE, SMOOTHING_SPLINE, Axis
+from sandwich_dask.maths.pspline.basis import SAME_PLACE
+from sandwich_dask.maths.selection.criterion import Criterion
+from sandwich_dask.models.grid import knots as knot_rules
+from sandwich_dask.models.grid.result.solution import Grid
+from sandwich_dask.models.grid.smoothness import Smoothness
+from sandwich_dask.models.inputs.arguments import (
+    AxisSpec,
+    Dimensions,
+    as_array,
+    one_of,
+    output_dtype,
+    whole_number,
+)
+from sandwich_dask.models.inputs.coordinates import Scale, require_monotonic
+
+MOST_SLICES = 10_000
+MOST_WEIGHTED_SLICES = 2**24
+MOST_AXES = 8
+_SMALL_CELLS = 2**20
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of ``fit``, as given."""
+
+    dims: Sequence[Hashable] | None = None
+    coords: Any = None
+    knots: Any = None
+    degree: Any = 3
+    penalty_order: Any = 2
+    basis: Any = None
+    period: Any = None
+    lam: Any = None
+    edf: Any = None
+    fwhm: Any = None
+    criterion: str = "gcv"
+    inflation: float = 1.0
+    mask: Any = None
+    weights: Any = None
+    robust: bool = False
+    fill: bool = False
+    per: AxisSpec = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options out of a function's ``locals()``."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not None, as keyword arguments."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    array: Any  # NumPy, dask, or a stored array
+    grid: Grid
+    smoothness: tuple[Smoothness, ...]
+    criterion: Criterion
+    options: Options
+    mask: Any = None  # like ``weights``, checked to broadcast against the array
+    weights: Any = None
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the options call for the weighted solver. Cells that are not finite do too."""
+        return self.mask is not None or self.weights is not None or bool(self.options.robust)
+
+    @property
+    def small(self) -> bool:
+        """Whether a weighted fit is done in memory."""
+        limit = int(dask.config.get("sandwich.small-cells", _SMALL_CELLS))
+        return math.prod(self.grid.shape) <= limit
+
+    @property
+    def most_steps(self) -> int:
+        """Of the weighted solver."""
+        default = min(max(2**26 // math.prod(self.grid.shape), 200), 4000)
+        return int(dask.config.get("sandwich.solver-steps", default))
+
+    @cached_property
+    def layout(self) -> Layout:
+        grid = self.grid
+        return Layout(grid.chunks or tuple((n,) for n in grid.shape), grid.bands)
+
+    @property
+    def plan(self) -> Plan:
+        grid = self.grid
+        common = (
+            self.layout,
+            tuple(str(grid.dimensions.name(k)) for k in grid.positions),
+            tuple(axis.knots for axis in grid.axes),
+            np.dtype(self.array.dtype).itemsize,
+            grid.dtype.itemsize,
+        )
+        if not self.weighted:
+            return Plan(*common)
+        cell_bytes = 16 + 24 * (self.weights is not None) + 40 * bool(self.options.robust)
+        return WeightedPlan(*common, cell_bytes)
+
+    @cached_property
+    def fixed_lam(self) -> FloatArray:
+        """(*slices, d): the ``lam`` that the options fix, and NaN where it is to be chosen."""
+        grid = self.grid
+        lams = [given.lam(axis) for given, axis in zip(self.smoothness, grid.axes, strict=True)]
+        return np.stack([np.broadcast_to(lam, grid.slices) for lam in lams], axis=-1)
+
+
+def pose(array: Any, axis: AxisSpec, options: Options) -> Problem:
+    """Check everything that can be checked without the data."""
+    array = as_array(array)
+    dimensions = Dimensions.parse(array.shape, options.dims, axis, options.per)
+    per = tuple(sorted(dimensions.positions(options.per, "per")))
+    slices = tuple(dimensions.shape[k] for k in per)
+    if math.prod(slices) > MOST_SLICES:
+        raise InputError(
+            f"per asks for {math.prod(slices):,} separate fits, and the limit is {MOST_SLICES:,}. "
+            "Name fewer dimensions in per, or smooth the array in parts."
+        )
+    if len(dimensions.smoothed) > MOST_AXES:
+        raise InputError(
+            f"{len(dimensions.smoothed)} dimensions are smoothed, and the limit is {MOST_AXES}. "
+            "Name those to smooth."
+        )
+    for name in ("robust", "fill"):
+        if not isinstance(getattr(options, name), bool | np.bool_):
+            raise InputError(f"{name} is {getattr(options, name)!r}. Give True or False.")
+    scales, samples = dimensions.coordinates(options.coords)
+    labels = [dimensions.label(k) for k in dimensions.smoothed]
+    for x, label in zip(samples, labels, strict=True):
+        require_monotonic(x, f"The coords of {label}")
+    given = [dimensions.per_axis(getattr(options, name), name) for name in ("lam", "edf", "fwhm")]
+    smoothness = tuple(
+        Smoothness.parse(lam, edf, fwhm, scale, label, slices)
+        for lam, edf, fwhm, scale, label in zip(*given, scales, labels, strict=True)
+    )
+    axes = _axes(dimensions, options, samples, scales, smoothness)
+    grid = Grid(dimensions, axes, tuple(scales), per, chunks_of(array), output_dtype(array.dtype))
+    criterion = parse_criterion(options.criterion, options.inflation)
+    mask = _per_cell(options.mask, "mask", dimensions, as_flags)
+    weights = _per_cell(options.weights, "weights", dimensions, require_not_negative)
+    problem = Problem(array, grid, smoothness, criterion, options, mask, weights)
+    if problem.weighted:
+        require_weighable(problem, "mask, weights or robust")
+    return problem
+
+
+def require_weighable(problem: Problem, cause: str) -> None:
+    """Refuse what the weighted solver cannot do. ``cause`` says why that solver is needed."""
+    grid = problem.grid
+    slices = math.prod(grid.shape) // math.prod(map(len, grid.axes))
+    if slices > MOST_WEIGHTED_SLICES:
+        raise InputError(
+            f"The dimensions that are not smoothed make {slices:,} slices, and with {cause} the "
+            f"limit is {MOST_WEIGHTED_SLICES:,}. Smooth the array in parts."
+        )
+    if problem.criterion.name == "cv":
+        raise InputError(
+            f"criterion 'cv' needs complete data of equal weight, and does not go with {cause}. "
+            "Use 'gcv' or 'aicc'."
+        )
+
+
+def _per_cell(value: Any, option: str, dimensions: Dimensions, check: Callable[[Any], Any]) -> Any:
+    """A mask or weights. Values in memory are checked now, and lazy ones as they are read."""
+    if value is None:
+        return None
+    if (np.isscalar(value) and not isinstance(value, str)) or getattr(value, "shape", None) == ():
+        value = np.reshape(np.asarray(value), 1)
+    shape, names, named = dimensions.shape, dimensions.names, tuple(getattr(value, "dims", ()))
+    if names and named and named != names[-len(named) :]:
+        raise InputError(
+            f"{option} has the dimensions {named}, but the array has {names}. Give the array as "
+            "a DataArray too, so that they are matched by name."
+        )
+    value = as_array(value, option)
+    own = tuple(value.shape)
+    if not _broadcasts(own, shape):
+        way = "Give one value for each cell, or a length of 1 along axes where it does not vary."
+        if own == shape[: len(own)]:
+            padding = ", None" * (len(shape) - len(own))
+            way = f"Axes are matched from the last: give {option}[...{padding}]."
+        raise InputError(f"{option} has shape {own}, but the array has shape {shape}. {way}")
+    return check(value) if isinstance(value, np.ndarray) else value
+
+
+def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    pairs = zip(own[::-1], shape[::-1], strict=False)
+    return len(own) <= len(shape) and all(n in (1, full) for n, full in pairs)
+
+
+def parse_criterion(name: Any, inflation: Any) -> Criterion:
+    name = one_of(name, "criterion", ("gcv", "aicc", "cv"))
+    if not isinstance(inflation, numbers.Real) or not 1 <= float(inflation) < math.inf:
+        raise InputError(f"inflation is {inflation!r}. Give a number of at least 1, such as 1.4.")
+    if inflation != 1 and name != "gcv":
+        raise InputError(
+            f"inflation applies to GCV alone, but criterion is {name!r}. Leave one out."
+        )
+    return Criterion(name, float(inflation))
+
+
+def _axes(
+    dimensions: Dimensions,
+    options: Options,
+    samples: Sequence[FloatArray],
+    scales: Sequence[Scale],
+    smoothness: Sequence[Smoothness],
+) -> tuple[Axis, ...]:
+    defaults = {"knots": None, "degree": 3, "penalty_order": 2, "basis": P_SPLINE, "period": None}
+    given = [dimensions.per_axis(getattr(options, o), o, value) for o, value in defaults.items()]
+    settings, wanted, most = [], [], []
+    for i, (knots, degree, order, kind, period) in enumerate(zip(*given, strict=True)):
+        x, of = samples[i], f"for {dimensions.label(dimensions.smoothed[i])}"
+        degree = whole_number(degree, f"degree {of}", 0, 7)
+        order = whole_number(order, f"penalty_order {of}", 1, 4)
+        kind = one_of(kind, f"basis {of}", (P_SPLINE, SMOOTHING_SPLINE))
+        if period is not None:
+            period = scales[i].length(period, f"period {of}")
+        most.append(_most_segments(x, period, of))
+        if knots is not None:
+            knots = whole_number(knots, f"knots {of}", min(1, most[-1]))
+        if kind == SMOOTHING_SPLINE:
+            if (degree, order) != (3, 2) or (knots is not None and knots < most[-1]):
+                raise InputError(
+                    f"basis {of} is 'smoothing-spline', which is cubic with a knot at each sample. "
+                    "Leave out knots, degree and penalty_order there, or use 'p-spline'."
+                )
+            knots = most[-1]
+        elif knots is None:
+            knots = smoothness[i].knots(period or float(np.ptp(x)))
+        if min(knots or 0, most[-1]) > knot_rules.MOST_KNOTS:
+            raise InputError(
+                f"There would be {min(knots, most[-1]):,} knots {of}, and the limit is "
+                f"{knot_rules.MOST_KNOTS:,}. Give fewer knots, with basis 'p-spline'."
+            )
+        wanted.append(knots)
+        settings.append((degree, order, kind, period))
+    counts = knot_rules.with_defaults(wanted, most, [degree for degree, *_ in settings])
+    axes: list[Axis] = []
+    for x, count, setting in zip(samples, counts, settings, strict=True):
+        axis = Axis(x, count, *setting)
+        axes.append(next((other for other in axes if other.same_as(axis)), axis))
+    return tuple(axes)
+
+
+def _most_segments(x: FloatArray, period: float | None, of: str) -> int:
+    if period is None:
+        return len(x) - 1
+    span = float(np.ptp(x))
+    if span > period * (1 + SAME_PLACE):
+        raise InputError(
+            f"period {of} is {period:g}, but the coords span {span:g}. Give one cycle of data, "
+            "and the period in coordinate units (seconds, on a time axis)."
+        )
+    # With both ends of the cycle given, the last sample lies on the first.
+    return len(x) - (span > period * (1 - SAME_PLACE))

@@ -1,0 +1,73 @@
+"""What a fit consists of: where it lies, and what was solved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sandwich_dask.engine.graph.windows import Chunks
+from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.models.inputs.arguments import Dimensions
+from sandwich_dask.models.inputs.coordinates import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """``axes`` and ``scales`` go with ``positions``."""
+
+    dimensions: Dimensions
+    axes: tuple[Axis, ...]
+    scales: tuple[Scale, ...]
+    per: tuple[int, ...]  # ascending
+    chunks: Chunks | None  # None: the input was in memory
+    dtype: np.dtype[Any]  # of the output
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dimensions.shape
+
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """The smoothed axes."""
+        return self.dimensions.smoothed
+
+    @property
+    def slices(self) -> tuple[int, ...]:
+        """The shape of anything that has one value for each slice along ``per``."""
+        return tuple(self.shape[k] for k in self.per)
+
+    @property
+    def bands(self) -> dict[int, Band]:
+        return {k: axis.band for k, axis in zip(self.positions, self.axes, strict=True)}
+
+    @property
+    def rotations(self) -> dict[int, FloatArray]:
+        return {k: a.spectrum.rotation for k, a in zip(self.positions, self.axes, strict=True)}
+
+    def spread(self, values: AnyArray, position: int | None = None) -> AnyArray:
+        """Lay (*slices,), or (*slices, n) along ``position``, out to broadcast on the grid."""
+        places = (*self.per, position) if position is not None else self.per
+        padded = np.reshape(values, np.shape(values) + (1,) * (len(self.shape) - len(places)))
+        return np.moveaxis(padded, range(len(places)), places)
+
+    def shrinkages(self, lam: FloatArray) -> dict[int, FloatArray]:
+        """Each axis's shrinkage at ``lam``, (*slices, d), laid out to broadcast on the core."""
+        return {
+            k: self.spread(axis.spectrum.shrinkage(lam[..., i]), k)
+            for i, (k, axis) in enumerate(zip(self.positions, self.axes, strict=True))
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The statistics have the shape ``Grid.slices``."""
+
+    coefficients: Any  # NumPy, or a dask array whose blocks ``np.asarray`` takes
+    lam: FloatArray  # (*slices, d)
+    rss: FloatArray
+    edf: FloatArray
+    cells: FloatArray  # those that were used
+    profiles: FloatArray  # (*slices, d, 2, points): lam, and the log criterion there
+    holes: Any = None  # where output is NaN, packed as in ``engine.weighted.holes``
+    weighted: bool = False  # the fit had holes or weights, so its smoother is not separable

@@ -1,0 +1,135 @@
+"""Evaluating a fit: on its own grid or another, its derivatives and its errors."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from sandwich_dask.engine.graph.chunked import map_located, normalised
+from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.graph.windows import Chunks, Region
+from sandwich_dask.engine.passes.reconstruct import reconstruct
+from sandwich_dask.engine.passes.rotate import part_of
+from sandwich_dask.engine.weighted import holes
+from sandwich_dask.errors import InputError
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.models.grid.result.solution import Grid, Solution
+from sandwich_dask.models.inputs.arguments import whole_number
+
+
+def derivative_orders(grid: Grid, order: Any) -> list[int]:
+    """The order along each smoothed axis, checked."""
+    given = grid.dimensions.per_axis(order, "order", 0)
+    return [
+        whole_number(
+            m, f"The order for {grid.dimensions.label(k)}, of degree {a.degree},", 0, a.degree
+        )
+        for m, k, a in zip(given, grid.positions, grid.axes, strict=True)
+    ]
+
+
+def new_samples(grid: Grid, coords: Any, extrapolate: bool) -> list[FloatArray]:
+    """``coords`` as floats for each smoothed axis; its own samples where none are given."""
+    if isinstance(coords, Mapping):
+        grid.dimensions.per_axis(coords, "coords")  # an axis carried along cannot be resampled
+    samples = []
+    for i, values in enumerate(grid.dimensions.vectors(coords)):
+        axis, label = grid.axes[i], f"The coords of {grid.dimensions.label(grid.positions[i])}"
+        x = axis.x if values is None else grid.scales[i].floats(values, label)
+        # Labels in float32 miss the ends by their rounding.
+        slack = 1e-6 * float(np.ptp(axis.x))
+        outside = (x < axis.x.min() - slack) | (x > axis.x.max() + slack)
+        if outside.any() and not (extrapolate or axis.period):
+            raise InputError(
+                f"{label} hold {np.atleast_1d(np.asarray(values))[np.argmax(outside)]}, which is "
+                "outside the fitted range. Stay within it, or pass extrapolate=True."
+            )
+        samples.append(x)
+    return samples
+
+
+def evaluate(
+    grid: Grid,
+    solution: Solution,
+    samples: Sequence[FloatArray] | None = None,
+    orders: Sequence[int] | None = None,
+    chunks: Any = None,
+) -> Any:
+    """The surface, or a derivative, on the outer product of ``samples``; lazy if the input was.
+
+    On the input's own grid, with no ``samples``, it is NaN at the holes.
+    """
+    bands = grid.bands
+    for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
+        x, order = samples[i] if samples else axis.x, orders[i] if orders else 0
+        if x is not axis.x or order:
+            bands[k] = axis.basis.evaluate(x, order)
+    shape = tuple(len(bands[k]) if k in bands else n for k, n in enumerate(grid.shape))
+    if chunks is not None:
+        chunks = normalised(chunks, shape, grid.dtype)
+    elif grid.chunks is not None:
+        chunks = grid.chunks if samples is None else _resampled_chunks(grid, samples, shape)
+    values = reconstruct(solution.coefficients, bands, chunks, grid.dtype)
+    if samples is not None or solution.holes is None:
+        return values
+    return holes.blank(values, solution.holes)
+
+
+def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
+    """One region of the fitted values, from the coefficients under it alone."""
+    samples = [axis.x[region[k]] for k, axis in zip(grid.positions, grid.axes, strict=True)]
+    if not isinstance(coefficients := solution.coefficients, np.ndarray):
+        coefficients = coefficients.map_blocks(np.asarray, dtype=coefficients.dtype)
+    carried = tuple(slice(None) if k in grid.positions else part for k, part in enumerate(region))
+    bands = {
+        k: a.basis.evaluate(x) for k, a, x in zip(grid.positions, grid.axes, samples, strict=True)
+    }
+    values = reconstruct(coefficients[carried], bands, None, grid.dtype)
+    if solution.holes is None:
+        return values
+    return holes.blank_at(values, solution.holes, region, grid.shape)
+
+
+def require_standard_error(weighted: bool) -> None:
+    """Refuse standard errors for a fit that is, or will be, ``weighted``."""
+    if weighted:
+        raise InputError(
+            "standard_error needs complete data of equal weight, and does not go with missing "
+            "cells, mask, weights or robust. Leave it out, or fit a part that has no holes."
+        )
+
+
+def standard_error(grid: Grid, solution: Solution, sigma: FloatArray, chunks: Any = None) -> Any:
+    """``sigma * sqrt(diag S)`` for complete data: an outer product, so the core is not needed."""
+    require_standard_error(solution.weighted)
+    factors = [grid.spread(sigma)]
+    for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
+        leverage = axis.spectrum.leverage(axis.band, solution.lam[..., i])
+        factors.append(grid.spread(np.sqrt(np.maximum(leverage, 0)), k))
+    kernel = functools.partial(_outer, factors, grid.dtype)
+    chunks = grid.chunks if chunks is None else normalised(chunks, grid.shape, grid.dtype)
+    if chunks is None:
+        return kernel(tuple(slice(0, n) for n in grid.shape))
+    places = da.zeros([len(sizes) for sizes in chunks], chunks=1, dtype=bool)
+    return map_located("error", kernel, places, grid=chunks, chunks=chunks, dtype=grid.dtype)
+
+
+def _outer(factors: Sequence[FloatArray], dtype: Any, region: Region, *_: Any) -> AnyArray:
+    out = np.empty([part.stop - part.start for part in region], dtype)
+    *rest, last = (part_of(factor, region) for factor in factors)
+    return np.multiply(functools.reduce(np.multiply, rest), last, out=out)
+
+
+def _resampled_chunks(grid: Grid, samples: Sequence[FloatArray], shape: tuple[int, ...]) -> Chunks:
+    """Chunks no larger than the fit's tasks, and with windows no larger either."""
+    assert grid.chunks is not None
+    sizes: list[Any] = list(grid.chunks)
+    tasks = Layout(grid.chunks, grid.bands).task_chunks
+    for k, axis, x in zip(grid.positions, grid.axes, samples, strict=True):
+        if x is not axis.x:
+            travel = float(np.abs(np.diff(x)).sum())
+            density = len(x) / len(axis) * float(np.ptp(axis.x)) / travel if travel else 1.0
+            sizes[k] = max(1, round(max(tasks[k]) * min(density, 1.0)))
+    return normalised(tuple(sizes), shape, grid.dtype)

@@ -1,0 +1,1 @@
+"""Fitting a grid around missing cells, with weights, or robustly."""

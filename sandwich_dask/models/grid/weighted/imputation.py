@@ -1,0 +1,182 @@
+"""Choosing ``lam`` for weighted data from complete data that stands in for it.
+
+The stand-in is the fit plus its weighted residuals over the local density of the weights. Near
+the current ``lam`` it answers a change as the real data does, but for the edges of holes, and
+the search on complete data costs no pass.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.passes.squares import choose_per_slice
+from sandwich_dask.engine.weighted.observed import Observed
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.selection.criterion import Criterion
+from sandwich_dask.maths.selection.lam import Score, profiles, select
+from sandwich_dask.maths.selection.squared_core import Energy, condensers
+from sandwich_dask.maths.weighted.equations import penalty
+from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.grid.weighted.solver import Solver
+
+_MOST_ROUNDS = 8
+_ROUND_TOLERANCE = 0.1
+_FIRST_EDF = 24
+
+
+class Estimate(NamedTuple):
+    """Each has the shape of ``per`` in front."""
+
+    lam: FloatArray
+    edf: FloatArray
+    excess: FloatArray  # of the current lam's score over the best, in the units of ``risk_unit``
+    hessian: FloatArray  # of the log score in log lam
+    profiles: FloatArray  # the log score less that at ``lam``
+    factor: FloatArray  # ``lam``, over that which smooths complete data of weight 1 as much
+
+
+def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
+    """The change of log score that amounts to the fit's own variance."""
+    return np.asarray(np.maximum(edf, 1) / np.maximum(cells, 1))
+
+
+def begin(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
+    """A solver near the solution, at the stand-in's choice of ``lam``."""
+    for single in (_single_will_do(problem, observed), False):
+        solver = Solver(problem.grid, layout, observed, single)
+        solver.move(first_lam(problem, solver))
+        found = approach(problem, solver)
+        if not solver.needs_double():
+            break
+        solver.release()
+    return solver, found
+
+
+def _single_will_do(problem: Problem, observed: Observed) -> bool:
+    """Whether to iterate in float32, which halves the time and the memory."""
+    used = observed.cells > 0
+    weight, variance = observed.weight[used] / observed.cells[used], observed.total[used]
+    variance = variance / observed.weight[used]
+    ordinary = np.all((weight > 1e-4) & (weight < 1e4) & (variance < 1e16))
+    # With almost no smoothing, coefficients can dwarf the data.
+    smoothed = not np.any(problem.fixed_lam < 1e-4 * weight.max())
+    return bool(
+        problem.grid.dtype == np.float32 and ordinary and smoothed and variance.max() > 1e-16
+    )
+
+
+def first_lam(problem: Problem, solver: Solver) -> FloatArray:
+    """Heavy smoothing where ``lam`` is free, which is quick to solve, and spans the holes."""
+    costs = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
+    costs = [s[s > 0] for s in costs]
+    lam = np.array([1 / s[min(len(s) // 4, _FIRST_EDF)] if len(s) else 0.0 for s in costs])
+    density = solver.pooled(solver.observed.weight) / math.prod(problem.grid.shape)
+    lam = lam * np.where(density, density * math.prod(problem.grid.slices), 1)[..., None]
+    return np.where(np.isnan(problem.fixed_lam), lam, problem.fixed_lam)
+
+
+def approach(problem: Problem, solver: Solver) -> Estimate:
+    """Iterate and choose by turns, until the choice stands. The solver is left at it."""
+    for done in range(_MOST_ROUNDS):
+        solver.settle(_ROUND_TOLERANCE, 3 if done else 2)
+        found = _estimate(problem, solver)
+        if not np.isnan(problem.fixed_lam).any():
+            break
+        solver.move(found.lam)
+        if np.all(found.excess < 0.003):
+            break
+    return found
+
+
+def _estimate(problem: Problem, solver: Solver) -> Estimate:
+    """The stand-in's choice, from where the solver is."""
+    grid, cores, observed = problem.grid, solver.design.cores, solver.observed
+    density, pull = solver.equations.density, solver.pull()
+    samples = math.prod(map(len, grid.axes))
+    outside = (solver.rss() * solver.mean_weight - cores.dot(pull, pull)) / density**2
+    core = cores.add(solver.iterate.x, 1 / density, pull)
+    del pull
+    eigenvalues = tuple(axis.spectrum.eigenvalues for axis in grid.axes)
+    nodes, matrices = zip(*condensers(eigenvalues), strict=True)
+    cells = solver.pooled(observed.weight / density)
+    chooser = _Chooser(
+        nodes,
+        tuple(matrix.sum(1) for matrix in matrices),
+        eigenvalues,
+        samples,
+        grid.per,
+        problem.criterion,
+        np.isnan(problem.fixed_lam),
+        solver.lam,
+        cells,
+        solver.pooled(observed.weight) / np.where(cells, cells, 1),
+        solver.pooled(np.maximum(outside, 0)) * (math.prod(map(len, eigenvalues)) < samples),
+        solver.pooled(observed.weight / density * (1e-12 * observed.level) ** 2),
+    )
+    found = choose_per_slice(
+        core, dict(zip(grid.positions, matrices, strict=True)), grid.per, chooser
+    )
+    columns = map(np.array, zip(*found.flat, strict=True))
+    return Estimate(*(column.reshape(grid.slices + column.shape[1:]) for column in columns))
+
+
+@dataclass(frozen=True, eq=False)
+class _Chooser:
+    """Runs where the squares are. The fields from ``free`` on have a value for each slice."""
+
+    nodes: tuple[FloatArray, ...]
+    counts: tuple[FloatArray, ...]  # how many eigenvalues each node stands for
+    eigenvalues: tuple[FloatArray, ...]
+    samples: int
+    per: tuple[int, ...]
+    criterion: Criterion
+    free: FloatArray
+    lam: FloatArray
+    cells: FloatArray
+    density: FloatArray
+    outside: FloatArray
+    rounding: FloatArray
+
+    def __call__(self, squares: FloatArray, index: tuple[int, ...]) -> tuple[FloatArray, ...]:
+        at = tuple(index[k] for k in self.per)
+        lam, free, density = self.lam[at], self.free[at], float(self.density[at]) or 1.0
+        cells = float(self.cells[at]) or self.samples
+        outside, rounding = float(self.outside[at]), float(self.rounding[at])
+        energy = Energy(
+            squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
+        )
+        score = Score(energy, self.criterion)
+        now = lam * self._factor(lam, density, 1.0)
+        best = select(energy, self.criterion, np.where(free, np.nan, now))
+        factor = self._factor(best, 1.0, density)
+        with np.errstate(invalid="ignore", over="ignore"):
+            (before, value), _, hessian = score.derivatives(np.stack([now, best]))
+            edf = np.array(score.at(best)[1])
+            excess = np.nan_to_num(before - value) / risk_unit(edf, np.array(cells))
+            curves = profiles(score, best)
+            curves[:, 0] *= factor
+            curves[:, 1] -= value
+        return np.where(free, best * factor, lam), edf, excess, hessian[1], curves, np.array(factor)
+
+    def _factor(self, lam: FloatArray, old: float, new: float) -> float:
+        """The multiple of ``lam`` that keeps edf when the density goes from ``old`` to ``new``.
+
+        On one axis it is their ratio. On more, the penalty also has products of the ``lam``.
+        """
+        terms = np.ix_(*(value * s for value, s in zip(lam, self.nodes, strict=True)))
+
+        def edf(factor: float, density: float) -> float:
+            shrinkage = density / (density + penalty([factor * term for term in terms]))
+            for counts in self.counts[::-1]:
+                shrinkage = shrinkage @ counts
+            return float(shrinkage)
+
+        low, high = sorted((math.log(new / old), math.log(new / old) / len(lam)))
+        wanted = edf(1.0, old)
+        while high - low > 0.01:
+            middle = (low + high) / 2
+            low, high = (middle, high) if edf(math.exp(middle), new) > wanted else (low, middle)
+        return math.exp((low + high) / 2)

@@ -1,0 +1,75 @@
+"""Fitting around missing cells, with weights, or robustly."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from sandwich_dask.engine.weighted import bisquare
+from sandwich_dask.errors import ConvergenceWarning
+from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.models.grid.advice import advise
+from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.grid.result.solution import Solution
+from sandwich_dask.models.grid.weighted import imputation as stand_in
+from sandwich_dask.models.grid.weighted.reader import Reader
+from sandwich_dask.models.grid.weighted.refinement import refine
+from sandwich_dask.models.grid.weighted.robust import reweigh
+from sandwich_dask.models.grid.weighted.solver import Solver
+
+TOLERANCE = 0.01  # the solver's error on the used cells, over the noise sd
+
+
+def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
+    """Read the data now and fit it: once, or for a robust fit twice more in each round."""
+    options, reader = problem.options, Reader(problem)
+    doubts: list[str] = []
+    if options.robust:
+        solver, found, doubts = reweigh(problem, reader)
+    else:
+        solver, found = stand_in.begin(problem, reader.layout, reader.observe())
+    if reader.small:
+        refine(problem, solver, found)
+    for doubt in doubts + _finish(problem, solver, found.edf):
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=stacklevel)
+
+    cells = solver.cells
+    rss = solver.pooled(solver.rss()) / (bisquare.SHRINKAGE if options.robust else 1)
+    coefficients = reader.as_given(solver.coefficients())
+    solver.release()
+    probed = solver.trace(1e-3 if reader.small else 0.02, problem.most_steps)
+    edf = np.minimum(solver.pooled(probed.gain), cells)
+    lam = np.where(np.isnan(problem.fixed_lam) & (cells == 0)[..., None], np.nan, solver.lam)
+    # The curves are the stand-in's, moved to pass through the fit's own lam and score.
+    curves = found.profiles
+    with np.errstate(divide="ignore", invalid="ignore"):
+        curves[..., 0, :] *= np.nan_to_num(lam / found.lam, nan=1.0)[..., None]
+        score = np.vectorize(problem.criterion.log_score)(rss, edf, np.maximum(cells, 1))
+        curves[..., 1, :] += np.where(np.isfinite(score), score, np.nan)[..., None, None]
+    packed = None if options.fill else reader.packed(solver.observed)
+    solution = Solution(coefficients, lam, rss, edf, cells, curves, packed, weighted=True)
+    advise(problem, replace(solution, lam=lam / found.factor[..., None]), stacklevel + 1)
+    return solution
+
+
+def _finish(problem: Problem, solver: Solver, edf: FloatArray) -> list[str]:
+    """Iterate to the end, and give a warning's text if that is short of the tolerance."""
+    grid, most = problem.grid, problem.most_steps
+    # An error of a tenth of the fit's own standard error adds 1% to its variance.
+    tenth = np.sqrt(stand_in.risk_unit(edf, solver.cells)) / 10
+    size = math.prod(grid.shape) // math.prod(grid.slices)
+    aim = np.clip(TOLERANCE * size / 2**21, 1e-6, np.maximum(tenth, 1e-6))
+    tolerance, unseen = max(TOLERANCE, float(aim.max())), 1e-2 if problem.options.fill else 1e-4
+    # Digits beyond the tolerance are taken only while they are cheap.
+    cheap = min(most // 4, max(2**24 // math.prod(grid.shape), 5))
+    solver.settle(grid.spread(aim), cheap, unseen)
+    solver.settle(tolerance, most - cheap, unseen)
+    if (shortfall := solver.shortfall()) <= tolerance:
+        return []
+    return [
+        f"The solver stopped after {most} steps with an error of about {shortfall:.1%} of the "
+        f"noise sd on the observed cells, and its tolerance is {tolerance:.1%}. Smooth more, "
+        "give fewer knots or more even weights, or raise sandwich.solver-steps in dask's "
+        "configuration."
+    ]

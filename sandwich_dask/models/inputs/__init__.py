@@ -1,0 +1,1 @@
+"""Arrays, axes, coordinates and tables, as users give them."""

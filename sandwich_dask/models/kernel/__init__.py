@@ -1,0 +1,1 @@
+"""Kernel smoothers on a grid."""

@@ -1,0 +1,1 @@
+"""Smoothing scattered points."""
