@@ -21,7 +21,8 @@ GRAPHS = """
 import sys, dask, dask.array as da, zarr
 from sandwich_dask.engine.passes.project import core_graph
 from sandwich_dask.engine.passes.reconstruct import reconstruct
-from sandwich_dask.models.grid.problem import Options, pose
+from sandwich_dask.models.inputs.options import Options
+from sandwich_dask.models.grid.problem import pose
 problem = pose(zarr.open_array(sys.argv[1], mode="r"), None, Options())
 layout, grid = problem.layout, problem.grid
 core, moments, _ = core_graph(problem.array, layout, grid.rotations, ())

@@ -20,7 +20,7 @@ from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.formats.cf.packing import unpack
 from sandwich_dask.formats.common.base import Compute, Output, Variable
 from sandwich_dask.formats.common.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
-from sandwich_dask.formats.common.files import Layout, SharedFile, require_length
+from sandwich_dask.formats.common.files import Placement, SharedFile, require_length
 from sandwich_dask.formats.common.reading import FileArray, Region, computed, native, slab_shape
 from sandwich_dask.formats.common.tree import RECORD
 from sandwich_dask.formats.single import SingleSource, even_coords, image_node
@@ -37,7 +37,7 @@ class Voxels(FileArray):
     """The stored voxels, x first. The file has x fastest, so ``layout`` is of the transpose."""
 
     location: Location
-    layout: Layout
+    layout: Placement
     inflated: SharedFile[IO[bytes]] | None
 
     def read(self, region: Region) -> NDArray[Any]:
@@ -116,7 +116,7 @@ def open_nifti(location: Location) -> NiftiSource:
             "Save each part or colour as a scan of its own."
         )
     offset = header.get_data_offset() or header.single_vox_offset
-    layout = Layout.contiguous(offset, shape[::-1], dtype)
+    layout = Placement.contiguous(offset, shape[::-1], dtype)
     size, inflated = layout.end(shape[::-1]), None
     if zipped:
         inflated = SharedFile(location, partial(_open_indexed, size=size))

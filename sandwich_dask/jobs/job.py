@@ -14,7 +14,8 @@ from sandwich_dask.jobs.fitting import Fitted, fit_or_resume
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import requests_for
-from sandwich_dask.jobs.resume.fingerprint import fingerprint, take_inventory
+from sandwich_dask.jobs.resume.fingerprint import fingerprint
+from sandwich_dask.jobs.resume.inventory import take_inventory
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.target import Target
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget

@@ -12,9 +12,10 @@ from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.models.grid import api as grid
-from sandwich_dask.models.grid.problem import Options, pose
+from sandwich_dask.models.grid.problem import pose
 from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
+from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.storage.location import Location
 
 _PER_AXIS = ("coords", "knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")

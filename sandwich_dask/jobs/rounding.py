@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.jobs.resume.fingerprint import digest
+from sandwich_dask.jobs.resume.inventory import digest
 from sandwich_dask.storage.location import Location
 
 

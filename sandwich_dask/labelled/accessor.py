@@ -13,8 +13,9 @@ from sandwich_dask.labelled.kernel import LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
 from sandwich_dask.labelled.selection import default_dims, smoothable
 from sandwich_dask.models.grid.api import solve
-from sandwich_dask.models.grid.problem import Options, Problem, pose
+from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
+from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.kernel.api import fit_parts, smoothed
 from sandwich_dask.models.kernel.problem import KernelOptions, KernelProblem, pose_kernel
 

@@ -15,12 +15,12 @@ def load_fit(
 
     If the fit's input was lazy, so are its results, and they read the store when computed.
     """
-    state, labels = saved.load(path, storage_options)
+    stored, labels = saved.load(path, storage_options)
     if labels is None:
-        return Fit(state.grid, state.solution, state.criterion)
+        return Fit(stored.grid, stored.solution, stored.criterion)
 
     from sandwich_dask.labelled.fit import LabelledFit
     from sandwich_dask.labelled.labels import Labels
 
-    like = Labels.read(labels, state.grid.dimensions.names or ())
-    return LabelledFit(state.grid, state.solution, state.criterion, _like=like)
+    like = Labels.read(labels, stored.grid.dimensions.names or ())
+    return LabelledFit(stored.grid, stored.solution, stored.criterion, _like=like)

@@ -10,8 +10,8 @@ from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.maths.pspline.spectrum import shrinkage
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import log_lam_range, select
-from sandwich_dask.maths.selection.search import grid_minima, minimise
-from sandwich_dask.maths.selection.squared_core import Energy
+from sandwich_dask.maths.selection.search import lattice_minima, minimise
+from sandwich_dask.maths.selection.squared_core import SquaredCore
 
 
 def lam_for_curves(axis: Axis, squares: FloatArray, outside: float, curves: int) -> float:
@@ -19,10 +19,10 @@ def lam_for_curves(axis: Axis, squares: FloatArray, outside: float, curves: int)
     spectra = (axis.spectrum.eigenvalues,)
     # The level is never shrunk, and left in it could cancel RSS away.
     varying = np.concatenate([[0.0], squares[1:]])
-    energy = Energy(
+    core = SquaredCore(
         curves * varying, spectra, spectra, curves * outside, curves * len(axis), curves
     )
-    return float(select(energy, Criterion())[0])
+    return float(select(core, Criterion())[0])
 
 
 def noise_variance(axis: Axis, squares: FloatArray, outside: float, lam: float) -> float:
@@ -64,8 +64,8 @@ def lam_for_covariance(axis: Axis, core: FloatArray, noise: float, curves: int) 
 
     scale = float(np.abs(variances).sum() + 1e-20 * squares.sum()) or 1.0
     low, high = log_lam_range(eigenvalues)
-    grid = np.linspace(low, high, 40)
-    starts = grid_minima(risk(grid[:, None])[0], [grid])
+    trial = np.linspace(low, high, 40)
+    starts = lattice_minima(risk(trial[:, None])[0], [trial])
     return float(np.exp(minimise(risk, starts, np.array([low]), np.array([high]))[0]))
 
 

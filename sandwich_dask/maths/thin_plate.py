@@ -13,9 +13,9 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import select
-from sandwich_dask.maths.selection.squared_core import Energy
+from sandwich_dask.maths.selection.squared_core import SquaredCore
 
-_SLAB = 2**21  # kernel values at a time
+_SLAB = 2**21  # radial values at a time
 _CENTRES = 2000  # of a low-rank basis, unless twice the rank is more
 _DEPENDENT = 1e-7  # a column this close to the span of the others adds nothing
 
@@ -96,8 +96,8 @@ class Plate:
     def __call__(self, x: FloatArray, covariates: FloatArray) -> FloatArray:
         return np.concatenate(
             [
-                linear @ self.linear_weights + kernel @ self.radial_weights
-                for linear, kernel in self.terms(x, covariates)
+                linear @ self.linear_weights + radials @ self.radial_weights
+                for linear, radials in self.terms(x, covariates)
             ]
         )
 
@@ -119,13 +119,13 @@ class Decomposition:
         total = self.strengths + lam
         return np.asarray(1 / np.where(total > self.resolution, total, np.inf))
 
-    def variance(self, linear: FloatArray, kernel: FloatArray, lam: float) -> FloatArray:
+    def variance(self, linear: FloatArray, radials: FloatArray, lam: float) -> FloatArray:
         """The posterior variance, over the noise's, of the functionals with these terms."""
         along = linalg.solve_triangular(self.triangle, linear.T, trans="T").T
-        spread = (kernel @ self.modes - along @ self.overlap) ** 2 @ self.inverse(lam)
+        spread = (radials @ self.modes - along @ self.overlap) ** 2 @ self.inverse(lam)
         if self.exact is not None:
             basis, inner = self.exact
-            prior = np.sum(along * (along @ inner - 2 * kernel @ basis), axis=1)
+            prior = np.sum(along * (along @ inner - 2 * radials @ basis), axis=1)
             spread = np.maximum(prior - spread, 0) / (lam if lam > self.resolution else np.nan)
         return np.asarray(np.sum(along**2, axis=1) + spread)
 
@@ -151,8 +151,8 @@ class ThinPlate:
         nothing = np.zeros((len(picks), len(self.plate.centres)))
         return picks @ weights, self._variance(picks, nothing)
 
-    def _variance(self, linear: FloatArray, kernel: FloatArray) -> FloatArray:
-        return self.decomposition.variance(linear, kernel, self.lam / self.plate.frame.lam_unit)
+    def _variance(self, linear: FloatArray, radials: FloatArray) -> FloatArray:
+        return self.decomposition.variance(linear, radials, self.lam / self.plate.frame.lam_unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,8 +204,8 @@ def _choose(
     squares = np.concatenate([free, response.core[seen] ** 2])
     outside = response.outside + float(np.sum(response.core[~seen] ** 2))
     rounding = 1e-24 * (n * level**2 + float(response.linear @ response.linear))
-    energy = Energy(squares, (eigenvalues,), (eigenvalues,), outside, n, rounding=rounding)
-    return float(select(energy, criterion)[0])
+    core = SquaredCore(squares, (eigenvalues,), (eigenvalues,), outside, n, rounding=rounding)
+    return float(select(core, criterion)[0])
 
 
 def _exact(
@@ -215,15 +215,15 @@ def _exact(
     linear = frame.unpenalised(centres, covariates)
     basis, triangle = np.linalg.qr(linear)
     _require_independent(triangle, frame)
-    kernel = radial(centres, centres, frame.order)
-    size = float(np.linalg.norm(kernel))
-    crossed = basis.T @ kernel
+    radials = radial(centres, centres, frame.order)
+    size = float(np.linalg.norm(radials))
+    crossed = basis.T @ radials
     inner = crossed @ basis
-    # Project the kernel off X, and push X's own directions below all the other eigenvalues.
+    # Project the radial matrix off X, and push X's own directions below all the other eigenvalues.
     # That is Q2'KQ2 without the n x n matrix Q2.
     half = crossed - (inner - size * np.eye(len(inner))) @ basis.T / 2
-    kernel -= np.hstack([basis, half.T]) @ np.vstack([half, basis.T])
-    strengths, modes = linalg.eigh(kernel.T, overwrite_a=True, driver="evd")
+    radials -= np.hstack([basis, half.T]) @ np.vstack([half, basis.T])
+    strengths, modes = linalg.eigh(radials.T, overwrite_a=True, driver="evd")
     descending = slice(None, len(inner) - 1, -1)
     strengths, modes = np.maximum(strengths[descending], 0), modes[:, descending].copy()
     parts = Decomposition(triangle, modes, crossed @ modes, strengths, 1e-14 * size, (basis, inner))
@@ -239,13 +239,13 @@ def _low_rank(
     y: FloatArray,
     rank: int,
 ) -> tuple[Decomposition, _Response]:
-    """Wood's regression spline: the radial weights lie in the kernel's leading eigenvectors."""
+    """Wood's regression spline: the weights lie in the radial matrix's leading eigenvectors."""
     whitened = _whitened_basis(frame, centres, rank)
     p = polynomial_count(x.shape[1], frame.order) + covariates.shape[1]
     size = p + whitened.shape[1] + 1
     triangle, start = np.zeros((size, size)), 0
-    for linear, kernel in _terms(frame, centres, x, covariates):
-        rows = np.column_stack([linear, kernel @ whitened, y[start : start + len(linear)]])
+    for linear, radials in _terms(frame, centres, x, covariates):
+        rows = np.column_stack([linear, radials @ whitened, y[start : start + len(linear)]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
         start += len(rows)
     _require_independent(triangle[:p, :p], frame)

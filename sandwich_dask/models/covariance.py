@@ -17,8 +17,9 @@ from sandwich_dask.maths import covariance as maths
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.models.grid.knots import MOST_KNOTS
-from sandwich_dask.models.grid.problem import Options, pose
+from sandwich_dask.models.grid.problem import pose
 from sandwich_dask.models.inputs.arguments import as_array, whole_number
+from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.inputs.tables import frozen
 
 _DEFAULT_KNOTS = 500

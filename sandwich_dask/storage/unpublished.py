@@ -29,7 +29,7 @@ def publishing_order(keys: Iterable[str]) -> list[str]:
 
 @contextmanager
 def recording() -> Iterator[dict[str, int]]:
-    """Collect the size of each chunk that this thread stores in a ``HeldStore``, by key."""
+    """Collect the size of each chunk that this thread stores in a ``UnpublishedStore``, by key."""
     sizes: dict[str, int] = {}
     token = _recording.set(sizes)
     try:
@@ -38,7 +38,7 @@ def recording() -> Iterator[dict[str, int]]:
         _recording.reset(token)
 
 
-class HeldStore(Intercepting):
+class UnpublishedStore(Intercepting):
     """Chunks pass through, and metadata stays in ``metadata``.
 
     It looks empty to a writer, whatever chunks an earlier attempt left: listings show the held
@@ -57,7 +57,7 @@ class HeldStore(Intercepting):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # An array carries its own metadata to a worker, which needs that of no other.
-        return HeldStore, (self._store, self.label)
+        return UnpublishedStore, (self._store, self.label)
 
     def __enter__(self) -> Self:
         return self

@@ -10,7 +10,7 @@ import pytest
 
 from sandwich_dask.errors import InputError, KnotsWarning
 from sandwich_dask.jobs.api import smooth_store
-from sandwich_dask.jobs.resume.fingerprint import Inventory
+from sandwich_dask.jobs.resume.inventory import Inventory
 from tests.jobs.volumes import SHAPE, interrupt, make_source, read
 
 STORED = Path(__file__).parent / "data" / "version-1"

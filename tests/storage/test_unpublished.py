@@ -3,12 +3,12 @@ import pytest
 import zarr
 from zarr.storage import LocalStore
 
-from sandwich_dask.storage.unpublished import HeldStore, publishing_order, recording
+from sandwich_dask.storage.unpublished import UnpublishedStore, publishing_order, recording
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_chunks_reach_the_store_and_metadata_does_not(tmp_path, zarr_format):
-    held = HeldStore(LocalStore(tmp_path), "out")
+    held = UnpublishedStore(LocalStore(tmp_path), "out")
     group = zarr.create_group(held, zarr_format=zarr_format)
     array = group.create_array("g/a", shape=(4,), chunks=(2,), dtype="f4", fill_value=0)
     with recording() as sizes:
@@ -21,8 +21,8 @@ def test_chunks_reach_the_store_and_metadata_does_not(tmp_path, zarr_format):
 
 
 def test_creating_an_array_anew_keeps_the_chunks_of_an_earlier_attempt(tmp_path):
-    zarr.create_array(HeldStore(LocalStore(tmp_path), "out"), data=np.ones(4))
-    again = HeldStore(LocalStore(tmp_path), "out")
+    zarr.create_array(UnpublishedStore(LocalStore(tmp_path), "out"), data=np.ones(4))
+    again = UnpublishedStore(LocalStore(tmp_path), "out")
     assert zarr.create_array(again, shape=(4,), dtype="f8", overwrite=True)[:].sum() == 4
 
 

@@ -1,4 +1,4 @@
-"""Taking any array as input, and mapping a kernel with matrices over its chunks."""
+"""Taking any array as input, and mapping a function with matrices over its chunks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -40,25 +40,25 @@ def as_dask(array: Any, chunks: Chunks) -> da.Array:
 
 @dataclass(frozen=True)
 class _Located:
-    kernel: Callable[..., Any]
+    function: Callable[..., Any]
     spans: tuple[tuple[slice, ...], ...]
 
 
 def map_located(
     step: str,
-    kernel: Callable[..., Any],
+    function: Callable[..., Any],
     *arrays: da.Array,
-    grid: Chunks,
+    at: Chunks,
     chunks: Chunks,
     dtype: Any,
 ) -> da.Array:
-    """Lazily call ``kernel(region, *blocks)`` for each block, with one BLAS thread.
+    """Lazily call ``function(region, *blocks)`` for each block, with one BLAS thread.
 
-    ``region`` is the block's place in ``grid``, and ``chunks`` are those of the result. The
-    kernel stands in the graph once, and dask fuses the step with the read or write beside it.
+    ``region`` is the block's place in the chunks ``at``, and ``chunks`` are the result's. The
+    function stands in the graph once, and dask fuses the step with the read or write beside it.
     """
-    spans = tuple(tuple(slice(*span) for span in ranges_of(sizes)) for sizes in grid)
-    shared = dask.delayed(_Located(kernel, spans), name=layer_name("matrices"), traverse=False)
+    spans = tuple(tuple(slice(*span) for span in ranges_of(sizes)) for sizes in at)
+    shared = dask.delayed(_Located(function, spans), name=layer_name("matrices"), traverse=False)
     meta = np.empty((0,) * len(chunks), dtype)
     mapped: da.Array = da.map_blocks(
         _call, shared, *arrays, name=layer_name(step), chunks=chunks, dtype=dtype, meta=meta
@@ -69,4 +69,4 @@ def map_located(
 def _call(located: _Located, *blocks: Any, block_id: tuple[int, ...] = ()) -> Any:
     region: Region = tuple(spans[i] for spans, i in zip(located.spans, block_id, strict=True))
     with one_blas_thread():
-        return located.kernel(region, *blocks)
+        return located.function(region, *blocks)

@@ -5,17 +5,16 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from sandwich_dask.engine.passes.one_chunk import Projection
 from sandwich_dask.engine.runtime.blas import one_blas_thread
 from sandwich_dask.engine.runtime.execution import current_client
-from sandwich_dask.maths.linalg.band import AnyArray, Band
+from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 Ranges: TypeAlias = tuple[tuple[int, int], ...]  # along one axis; they may overlap
@@ -26,6 +25,11 @@ Finish: TypeAlias = Callable[[AnyArray, Region], Any]
 # On a cluster, a large box that gives less than this share of itself is cut where it lies.
 _SLIVER = 0.4
 _SMALL_CELLS = 2**18
+
+
+class Projection(NamedTuple):
+    window: Any  # B'Y under the chunk, or that as it was kept
+    moments: FloatArray  # see ``one_chunk.pool``; not finite if the chunk has holes
 
 
 def layer_name(step: str) -> str:

@@ -3,21 +3,16 @@
 import math
 import string
 from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from sandwich_dask.engine.graph.windows import Projection
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.linalg.transform import BandProduct
 
 # Cells converted to float64 at a time, so that the copy stays in the processor's cache.
 _SLAB = 2**17
-
-
-class Projection(NamedTuple):
-    window: Any  # B'Y under the chunk, or that as it was kept
-    moments: FloatArray  # see ``pool``; not finite if the chunk has holes
 
 
 def project(chunk: AnyArray, bands: Mapping[int, Band]) -> Projection:

@@ -9,8 +9,8 @@ import numpy as np
 
 from sandwich_dask.engine.graph.chunked import as_dask, map_located
 from sandwich_dask.engine.graph.layout import JOIN, Layout
-from sandwich_dask.engine.graph.windows import Cover, Region, layer_name, sizes_of
-from sandwich_dask.engine.passes import one_chunk as kernels
+from sandwich_dask.engine.graph.windows import Cover, Projection, Region, layer_name, sizes_of
+from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.passes.rotate import rotate
 from sandwich_dask.engine.runtime.execution import compute, hold
 from sandwich_dask.engine.runtime.scratch import Keep, keeper
@@ -30,7 +30,7 @@ def read_core(
     mean, and sum of squares, each slice taken about its own mean.
     """
     if isinstance(array, np.ndarray):
-        window, moments = kernels.project(array, layout.bands)
+        window, moments = one_chunk.project(array, layout.bands)
         with np.errstate(invalid="ignore", over="ignore"):
             core = rotated_h({k: rotation.T for k, rotation in rotations.items()}, window)
         return core, _add_slices(moments, _others(layout, per))
@@ -48,12 +48,12 @@ def core_graph(
         "project",
         functools.partial(_project, layout.bands, keeper(layout.spills_between)),
         as_dask(array, layout.task_chunks),
-        grid=layout.task_chunks,
+        at=layout.task_chunks,
         chunks=tuple(map(sizes_of, layout.windows)),
         dtype=float,
     )
     by_task = _moments(windows, smoothed)
-    total = _reduce(_reduce(by_task, kernels.pool, smoothed), _add_slices, _others(layout, per))
+    total = _reduce(_reduce(by_task, one_chunk.pool, smoothed), _add_slices, _others(layout, per))
     matrices = {k: rotation.T for k, rotation in rotations.items()}
     each = round(_MILESTONES ** (1 / array.ndim))
     spread = tuple(slice(None, None, -(-n // each)) for n in windows.numblocks)
@@ -81,8 +81,8 @@ def bands_at(bands: Mapping[int, Band], region: Region) -> dict[int, Band]:
 
 
 def _project(bands: Mapping[int, Band], keep: Keep, region: Region, chunk: AnyArray) -> Any:
-    window, moments = kernels.project(chunk, bands_at(bands, region))
-    return kernels.Projection(keep(window), moments)
+    window, moments = one_chunk.project(chunk, bands_at(bands, region))
+    return Projection(keep(window), moments)
 
 
 def _keep(keep: Keep, box: AnyArray, region: Region) -> Any:
@@ -103,7 +103,7 @@ def _moments(windows: da.Array, smoothed: tuple[int, ...]) -> da.Array:
     return moments
 
 
-def _moments_of(projection: kernels.Projection) -> FloatArray:
+def _moments_of(projection: Projection) -> FloatArray:
     return projection.moments
 
 

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from sandwich_dask.engine.graph.chunked import as_dask, map_located
 from sandwich_dask.engine.graph.windows import Chunks, Cover, Region, windows_of
-from sandwich_dask.engine.passes import one_chunk as kernels
+from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.passes.project import bands_at
 from sandwich_dask.maths.linalg.band import AnyArray, Band
 
@@ -29,17 +29,17 @@ def reconstruct(
         if not isinstance(coefficients, np.ndarray):
             shape = [len(bands[k]) if k in bands else n for k, n in enumerate(coefficients.shape)]
             return reconstruct(coefficients, bands, tuple((n,) for n in shape), dtype).compute()
-        return kernels.reconstruct(coefficients, bands, dtype)
+        return one_chunk.reconstruct(coefficients, bands, dtype)
     if isinstance(coefficients, np.ndarray):
         coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))
     windows = [windows_of(bands.get(k), sizes) for k, sizes in enumerate(chunks)]
     shared = coefficients.nbytes <= _SHARED_BYTES
     cut = Cover.of(coefficients).recut("cut", windows, send_whole=shared).boxes
-    kernel = functools.partial(_reconstruct, bands, dtype)
-    return map_located("reconstruct", kernel, cut, grid=chunks, chunks=chunks, dtype=dtype)
+    function = functools.partial(_reconstruct, bands, dtype)
+    return map_located("reconstruct", function, cut, at=chunks, chunks=chunks, dtype=dtype)
 
 
 def _reconstruct(
     bands: Mapping[int, Band], dtype: DTypeLike, region: Region, window: AnyArray
 ) -> AnyArray:
-    return kernels.reconstruct(window, bands_at(bands, region), dtype)
+    return one_chunk.reconstruct(window, bands_at(bands, region), dtype)

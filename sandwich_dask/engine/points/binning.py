@@ -97,7 +97,7 @@ class Binning:
         if isinstance(x, np.ndarray):
             return self._bin_all(x, y)
         chunks = ((1,) * x.numblocks[0], (1,))
-        parts = map_located("bin", self._task, x, y, grid=x.chunks, chunks=chunks, dtype=object)
+        parts = map_located("bin", self._task, x, y, at=x.chunks, chunks=chunks, dtype=object)
         meta = np.empty((0, 0), object)
         total = da.reduction(
             parts, self._pool, self._pool, keepdims=True, dtype=object, split_every=16, meta=meta

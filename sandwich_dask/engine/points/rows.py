@@ -38,15 +38,15 @@ def at_rows(function: RowFunction, *tables: Any) -> Any:
     if isinstance(tables[0], np.ndarray):
         return _in_slabs(function, tables)
     chunks = (tables[0].chunks[0], (1,))
-    kernel = functools.partial(_at_rows, function)
-    return map_located("points", kernel, *tables, grid=chunks, chunks=chunks, dtype=float)[:, 0]
+    function = functools.partial(_at_rows, function)
+    return map_located("points", function, *tables, at=chunks, chunks=chunks, dtype=float)[:, 0]
 
 
 def on_grid(function: RowFunction, samples: Sequence[FloatArray], chunks: Chunks) -> da.Array:
     """Lazily, ``function`` at each point of the outer product of ``samples``."""
     places = da.zeros([len(sizes) for sizes in chunks], chunks=1, dtype=bool)
-    kernel = functools.partial(_on_grid, function, samples)
-    return map_located("points", kernel, places, grid=chunks, chunks=chunks, dtype=float)
+    function = functools.partial(_on_grid, function, samples)
+    return map_located("points", function, places, at=chunks, chunks=chunks, dtype=float)
 
 
 def _in_slabs(function: RowFunction, tables: Sequence[AnyArray]) -> FloatArray:

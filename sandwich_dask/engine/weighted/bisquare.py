@@ -26,8 +26,8 @@ def noise_scale(
     around ``guess``, which is positive and, like the result, broadcasts on the grid.
     """
     axes = tuple(k for k in range(len(cells.shape)) if k not in per)
-    kernel = functools.partial(_histogram, weigh, guess)
-    counts = cells.total(kernel, *arrays, axes=axes, count=_BINS)
+    function = functools.partial(_histogram, weigh, guess)
+    counts = cells.total(function, *arrays, axes=axes, count=_BINS)
     below = counts.cumsum(0) - counts
     shares = np.clip((counts.sum(0) / 2 - below) / np.maximum(counts, 1e-9), 0, 1)
     return np.asarray(guess * 2 ** (shares.sum(0) / _PER_OCTAVE - _BELOW) / _MEDIAN)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sandwich_dask.engine.graph.blocks import Blocks, Kernel
+from sandwich_dask.engine.graph.blocks import BlockFunction, Blocks
 from sandwich_dask.engine.graph.windows import Cover, Region
 from sandwich_dask.engine.passes.rotate import part_of
 from sandwich_dask.engine.runtime.execution import compute, hold
@@ -27,18 +27,18 @@ class Cores:
     dtype: np.dtype[Any]
     spills: bool = False
 
-    def combine(self, kernel: Kernel, *cores: Any, label: str | None = None) -> Any:
-        """``kernel(region, *blocks)`` as a core."""
+    def combine(self, function: BlockFunction, *cores: Any, label: str | None = None) -> Any:
+        """``function(region, *blocks)`` as a core."""
         if self.blocks.chunks is None:
-            return self.blocks.map("", kernel, *cores)
-        kept = functools.partial(_kept, kernel, self.dtype, keeper(self.spills))
+            return self.blocks.map("", function, *cores)
+        kept = functools.partial(_kept, function, self.dtype, keeper(self.spills))
         return hold(self.blocks.map("combine", kept, *cores, dtype=self.dtype), label=label)[0]
 
     def dot(self, left: Any, right: Any, terms: Sequence[FloatArray] = ()) -> FloatArray:
         """Each slice's ``left' right``, or with ``terms``, ``left' penalty right``."""
         places = tuple(k - len(self.blocks.shape) for k in self.axes)
-        kernel = functools.partial(_dot, places, terms)
-        return np.asarray(self.blocks.total(kernel, left, right, axes=self.axes, count=1)[0])
+        function = functools.partial(_dot, places, terms)
+        return np.asarray(self.blocks.total(function, left, right, axes=self.axes, count=1)[0])
 
     def add(self, core: Any, scale: FloatArray, other: Any) -> Any:
         """``core + scale * other``, with one ``scale`` or one for each slice."""
@@ -81,14 +81,14 @@ class Equations:
         self.terms = [penalty(terms, cores.dtype)] if cores.blocks.chunks is None else terms
 
     def apply(self, vector: Any) -> Any:
-        kernel = functools.partial(_penalised, self.terms, ())
-        return self.cores.combine(kernel, self.gram(vector), vector, label="solve")
+        function = functools.partial(_penalised, self.terms, ())
+        return self.cores.combine(function, self.gram(vector), vector, label="solve")
 
     def precondition(self, residual: Any) -> Any:
         corner = self.corner
         low = corner.solve(self.cores.corner(residual, corner.counts)) if corner else None
-        kernel = functools.partial(_precondition, self.terms, self.density, low)
-        return self.cores.combine(kernel, residual)
+        function = functools.partial(_precondition, self.terms, self.density, low)
+        return self.cores.combine(function, residual)
 
     def dot(self, left: Any, right: Any) -> FloatArray:
         return self.cores.dot(left, right)
@@ -113,8 +113,8 @@ def penalty_at(terms: Sequence[FloatArray], region: Region, dtype: Any) -> AnyAr
     return parts[0] if len(parts) == 1 and parts[0].dtype == dtype else penalty(parts, dtype)
 
 
-def _kept(kernel: Kernel, dtype: Any, keep: Any, region: Region, *blocks: Any) -> Any:
-    result = kernel(region, *(np.asarray(block, dtype) for block in blocks))
+def _kept(function: BlockFunction, dtype: Any, keep: Any, region: Region, *blocks: Any) -> Any:
+    result = function(region, *(np.asarray(block, dtype) for block in blocks))
     return keep(result.astype(dtype, copy=False))
 
 

@@ -56,8 +56,8 @@ def blank(values: Any, holes: Any) -> Any:
         holes = as_dask(holes, tuple((n,) for n in holes.shape))
     chunks = values.chunks
     cut = Cover.of(holes).recut("holes", byte_ranges(chunks)).boxes
-    kernel = functools.partial(_blank, axis)
-    return map_located("blank", kernel, values, cut, grid=chunks, chunks=chunks, dtype=values.dtype)
+    function = functools.partial(_blank, axis)
+    return map_located("blank", function, values, cut, at=chunks, chunks=chunks, dtype=values.dtype)
 
 
 def blank_at(values: AnyArray, holes: Any, region: Region, shape: Sequence[int]) -> AnyArray:

@@ -12,7 +12,7 @@ import numpy as np
 from sandwich_dask.engine.graph.blocks import Blocks
 from sandwich_dask.engine.graph.layout import Layout, setting
 from sandwich_dask.engine.graph.windows import Region, layer_name, sizes_of
-from sandwich_dask.engine.passes import one_chunk as kernels
+from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.passes.project import bands_at
 from sandwich_dask.engine.passes.rotate import part_of
 from sandwich_dask.engine.runtime.execution import hold
@@ -54,8 +54,8 @@ def observe(layout: Layout, weigh: Weigh, *arrays: Any) -> Observed:
     lazy = not isinstance(arrays[0], np.ndarray)
     blocks, axes = cells_of(layout, lazy), tuple(layout.bands)
     keep = keeper(lazy and math.prod(layout.shape) > setting("memory-cells") // 16)
-    kernel = functools.partial(_read, layout.bands, holes.packed_axis(layout.shape), weigh, keep)
-    parts = blocks.map("observe", kernel, *arrays)
+    function = functools.partial(_read, layout.bands, holes.packed_axis(layout.shape), weigh, keep)
+    parts = blocks.map("observe", function, *arrays)
     if lazy:
         windows = tuple(map(sizes_of, layout.windows))
         packed = tuple(map(sizes_of, holes.byte_ranges(layout.task_chunks)))
@@ -74,7 +74,7 @@ def observe(layout: Layout, weigh: Weigh, *arrays: Any) -> Observed:
         )
     packed, values, data, mass, by_task = parts
     cells, *moments = blocks.tally(_itself, by_task, axes=axes, count=4)
-    weight, level, total = np.moveaxis(kernels.pool(np.stack(moments, -1), axes), -1, 0)
+    weight, level, total = np.moveaxis(one_chunk.pool(np.stack(moments, -1), axes), -1, 0)
     cells = cells.sum(axes, keepdims=True)
     level, total = (np.where(cells > 0, values, 0.0) for values in (level, total))
     if not np.isfinite(weight.sum() + 1e4 * total.max()):

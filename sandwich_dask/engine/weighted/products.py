@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sandwich_dask.engine.graph.blocks import Blocks, Kernel
+from sandwich_dask.engine.graph.blocks import BlockFunction, Blocks
 from sandwich_dask.engine.graph.chunked import as_dask
 from sandwich_dask.engine.graph.layout import Layout
 from sandwich_dask.engine.graph.windows import Cover, Region, sizes_of, windows_of
@@ -24,8 +24,8 @@ from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.linalg.conjugate import descend, starting_at
 from sandwich_dask.maths.linalg.transform import rotated_h
 from sandwich_dask.maths.weighted.equations import (
-    Design,
     LowModes,
+    Products,
     penalty,
     transposed_product,
     weighted_gram,
@@ -40,16 +40,17 @@ _FLOOR = 1e-4
 
 
 class InMemory:
-    """A weighted design whose cores are NumPy arrays, in the precision of its weights."""
+    """Products whose cores are NumPy arrays, in the precision of its weights."""
 
-    def __init__(self, design: Design) -> None:
-        self.design = design
-        shape = design.weights.shape
+    def __init__(self, products: Products) -> None:
+        self.products = products
+        shape = products.weights.shape
         shape = tuple(
-            design.matrices[k].shape[1] if k in design.matrices else n for k, n in enumerate(shape)
+            products.matrices[k].shape[1] if k in products.matrices else n
+            for k, n in enumerate(shape)
         )
-        self.cores = Cores(Blocks(shape, None), tuple(design.matrices), design.weights.dtype)
-        self.gram = design.gram
+        self.cores = Cores(Blocks(shape, None), tuple(products.matrices), products.weights.dtype)
+        self.gram = products.gram
         self._modes: LowModes | None = None
 
     @classmethod
@@ -60,14 +61,14 @@ class InMemory:
         matrices = {k: v if k in long else layout.bands[k].times(v) for k, v in rotations.items()}
         weigh = functools.partial(weights_at, holes.packed_axis(layout.shape))
         weights = cells_of(layout, False).map("", weigh, observed.holes, observed.values)
-        return cls(Design(matrices, long, weights.astype(float)))
+        return cls(Products(matrices, long, weights.astype(float)))
 
     def probes(self, count: int, per: tuple[int, ...]) -> FloatArray:
         """``count`` cores b, such that the sum of ``b'H^-1 b`` estimates edf."""
-        weights = self.design.weights
+        weights = self.products.weights
         alone = [n for k, n in enumerate(weights.shape) if k not in per]
         signs = np.expand_dims(probes.probes(alone, count), [k + 1 for k in per])
-        return self.design.project(signs * np.sqrt(weights))
+        return self.products.project(signs * np.sqrt(weights))
 
     def corner(
         self, terms: Sequence[FloatArray], density: FloatArray, floor: float = 1e-8
@@ -83,12 +84,12 @@ class InMemory:
         if _too_few(terms, counts, density):
             return None
         if self._modes is None or self._modes.counts != counts:
-            self._modes = LowModes(self.design, counts)
+            self._modes = LowModes(self.products, counts)
         return Corner(counts, self._modes.solver(penalty(_cut(terms, counts)) + floor * density))
 
 
 class InChunks:
-    """A weighted design whose products are passes over the held weights, and not the data."""
+    """Products that are passes over the held weights, and not the data."""
 
     def __init__(
         self, layout: Layout, rotations: Mapping[int, FloatArray], observed: Observed, dtype: Any
@@ -109,10 +110,12 @@ class InChunks:
         dtype = np.dtype(float) if layout.gathered else self.dtype
         self.cores = Cores(blocks, tuple(rotations), dtype, cores_spill(layout, dtype.itemsize))
 
-    def project(self, step: str, kernel: Kernel, *arrays: Any, label: str | None = None) -> Any:
-        """The core of the windows that ``kernel`` makes; lazy unless cores are in memory."""
+    def project(
+        self, step: str, function: BlockFunction, *arrays: Any, label: str | None = None
+    ) -> Any:
+        """The core of the windows that ``function`` makes; lazy unless cores are in memory."""
         layout = self.layout
-        kept = functools.partial(_kept, kernel, self.dtype, keeper(layout.spills_between))
+        kept = functools.partial(_kept, function, self.dtype, keeper(layout.spills_between))
         chunks = tuple(map(sizes_of, layout.windows))
         windows = cells_of(layout, True).map(step, kept, *arrays, chunks=chunks, dtype=self.dtype)
         core = rotate(merged(windows, layout), self._back, layout, dtype=self.cores.dtype)
@@ -124,13 +127,13 @@ class InChunks:
         if isinstance(coefficients, np.ndarray):
             coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))
         windows = Cover.of(coefficients).recut("cut", layout.windows).boxes
-        kernel = functools.partial(_gram, layout.bands, self._axis)
-        return self.project("weigh", kernel, windows, *self._weights, label="solve")
+        function = functools.partial(_gram, layout.bands, self._axis)
+        return self.project("weigh", function, windows, *self._weights, label="solve")
 
     def probes(self, count: int, per: tuple[int, ...]) -> Any:
         """One core b, such that ``b'H^-1 b`` estimates edf. So many cells need no more."""
-        kernel = functools.partial(_probe, self.layout.bands, self._axis, self.dtype)
-        return held(self.project("probe", kernel, *self._weights))
+        function = functools.partial(_probe, self.layout.bands, self._axis, self.dtype)
+        return computed(self.project("probe", function, *self._weights))
 
     def corner(self, terms: Sequence[FloatArray], density: FloatArray) -> Corner | None:
         """A rough solver for the smoothest modes, on a coarser grid that fits in memory."""
@@ -173,32 +176,36 @@ class InChunks:
             modes = self.rotations[k][:, : count if count == n else count * 5 // 8]
             matrices[k] = (means @ modes / np.bincount(bins[k].first)[:, None]).astype(self.dtype)
         ranges = tuple(windows_of(bins.get(k), c) for k, c in enumerate(layout.task_chunks))
-        kernel = functools.partial(_binned, bins, self._axis, self.dtype)
+        function = functools.partial(_binned, bins, self._axis, self.dtype)
         sums = cells_of(layout, True).map(
-            "bin", kernel, *self._weights, chunks=tuple(map(sizes_of, ranges))
+            "bin", function, *self._weights, chunks=tuple(map(sizes_of, ranges))
         )
         cover = Cover(sums, ranges)
         for k in range(len(ranges)):
             while len(cover.ranges[k]) > 1:
                 cover = cover.join(k, 16)
-        return InMemory(Design(matrices, {}, compute(cover.boxes)[0].astype(self.dtype)))
+        return InMemory(Products(matrices, {}, compute(cover.boxes)[0].astype(self.dtype)))
 
 
 def cores_of(
-    design: InMemory | InChunks,
+    products: InMemory | InChunks,
     layout: Layout,
     rotations: Mapping[int, FloatArray],
     observed: Observed,
 ) -> tuple[Any, Any]:
     """Now, ``A'W(y - level)`` and ``A'W1``."""
-    kernels = functools.partial(centred, observed.level), _mass
+    functions = functools.partial(centred, observed.level), _mass
     windows = observed.data, observed.mass, observed.moments
-    if isinstance(design, InChunks):
-        data, mass = (held(design.project("centre", kernel, *windows)) for kernel in kernels)
+    if isinstance(products, InChunks):
+        data, mass = (
+            computed(products.project("centre", function, *windows)) for function in functions
+        )
     else:
         back = {k: v[slice(*layout.windows[k][0])].T for k, v in rotations.items()}
         everything = cells_of(layout, False)
-        data, mass = (rotated_h(back, everything.map("", kernel, *windows)) for kernel in kernels)
+        data, mass = (
+            rotated_h(back, everything.map("", function, *windows)) for function in functions
+        )
     return data, mass
 
 
@@ -207,7 +214,7 @@ def gathered(array: Any, label: str | None = None) -> AnyArray:
     return np.asarray(compute(array.map_blocks(np.asarray, dtype=array.dtype), label=label)[0])
 
 
-def held(array: Any) -> Any:
+def computed(array: Any) -> Any:
     return array if isinstance(array, np.ndarray) else hold(array)[0]
 
 
@@ -242,8 +249,8 @@ def _cut(terms: Sequence[FloatArray], counts: Mapping[int, int]) -> list[FloatAr
     return [term[corner] for term in terms]
 
 
-def _kept(kernel: Kernel, dtype: Any, keep: Keep, region: Region, *blocks: Any) -> Any:
-    return keep(kernel(region, *blocks).astype(dtype, copy=False))
+def _kept(function: BlockFunction, dtype: Any, keep: Keep, region: Region, *blocks: Any) -> Any:
+    return keep(function(region, *blocks).astype(dtype, copy=False))
 
 
 def _mass(region: Region, data: Any, mass: Any, moments: Any) -> AnyArray:
@@ -251,9 +258,9 @@ def _mass(region: Region, data: Any, mass: Any, moments: Any) -> AnyArray:
 
 
 def _gram(
-    bands: Mapping[int, Band], axis: int, region: Region, window: AnyArray, *held: Any
+    bands: Mapping[int, Band], axis: int, region: Region, window: AnyArray, *stored: Any
 ) -> AnyArray:
-    weights, bands = weights_at(axis, region, *held), bands_at(bands, region)
+    weights, bands = weights_at(axis, region, *stored), bands_at(bands, region)
     if not weights.any():
         return np.broadcast_to(np.zeros((), window.dtype), window.shape)
     short = all(band.columns <= _DENSE_SAMPLES // 4 for band in bands.values())
@@ -263,15 +270,15 @@ def _gram(
 
 
 def _probe(
-    bands: Mapping[int, Band], axis: int, dtype: Any, region: Region, *held: Any
+    bands: Mapping[int, Band], axis: int, dtype: Any, region: Region, *stored: Any
 ) -> AnyArray:
-    weights = weights_at(axis, region, *held)
+    weights = weights_at(axis, region, *stored)
     signs = probes.signs(region) * (weights if weights.dtype == bool else np.sqrt(weights))
     return transposed_product(signs, bands_at(bands, region), dtype)
 
 
 def _binned(
-    bins: Mapping[int, Band], axis: int, dtype: Any, region: Region, *held: Any
+    bins: Mapping[int, Band], axis: int, dtype: Any, region: Region, *stored: Any
 ) -> FloatArray:
-    weights = weights_at(axis, region, *held)
+    weights = weights_at(axis, region, *stored)
     return transposed_product(weights, bands_at(bins, region), dtype).astype(float)

@@ -23,7 +23,7 @@ Handle = TypeVar("Handle")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Placement:
     """Where an uncompressed array lies in a file, in bytes. The largest stride comes first."""
 
     offset: int
@@ -31,7 +31,7 @@ class Layout:
     dtype: np.dtype[Any]
 
     @classmethod
-    def contiguous(cls, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> "Layout":
+    def contiguous(cls, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> "Placement":
         strides = [dtype.itemsize]
         for size in reversed(shape):
             strides.insert(0, strides[0] * size)
@@ -66,7 +66,7 @@ class Layout:
 @dataclass(frozen=True, eq=False)
 class RawArray(FileArray):
     location: Location
-    layout: Layout
+    layout: Placement
 
     def read(self, region: Region) -> NDArray[Any]:
         with self.location.open() as file:

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from sandwich_dask.formats.common.files import Layout
+from sandwich_dask.formats.common.files import Placement
 
 _TYPES = dict(enumerate("i1 S1 i2 i4 f4 f8 u1 u2 u4 i8 u8".split(), start=1))  # noqa: SIM905
 
@@ -52,7 +52,7 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-def read_layouts(file: IO[bytes]) -> tuple[bytes, list[Layout]]:
+def read_layouts(file: IO[bytes]) -> tuple[bytes, list[Placement]]:
     """The header's bytes, and each variable's layout in the header's order."""
     header = _Header(file)
     header.count()  # of records
@@ -70,7 +70,7 @@ def read_layouts(file: IO[bytes]) -> tuple[bytes, list[Layout]]:
         dtype = header.dtype()
         header.count()  # the variable's size, which overflows for large ones
         offset = header.integer(4 if header.version == 1 else 8)
-        layouts.append(Layout.contiguous(offset, shape, dtype))
+        layouts.append(Placement.contiguous(offset, shape, dtype))
         if shape[:1] == [0]:  # the unlimited dimension
             record_bytes[number] = math.prod(shape[1:]) * dtype.itemsize
 
@@ -79,7 +79,7 @@ def read_layouts(file: IO[bytes]) -> tuple[bytes, list[Layout]]:
     stride = sum(map(_padded, sizes)) if len(sizes) > 1 else sum(sizes)
     for number in record_bytes:
         layout = layouts[number]
-        layouts[number] = Layout(layout.offset, (stride, *layout.strides[1:]), layout.dtype)
+        layouts[number] = Placement(layout.offset, (stride, *layout.strides[1:]), layout.dtype)
     end = file.tell()
     file.seek(0)
     return file.read(end), layouts

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import LazyArray
-from sandwich_dask.formats.common.files import Layout, RawArray, SharedFile, require_length
+from sandwich_dask.formats.common.files import Placement, RawArray, SharedFile, require_length
 from sandwich_dask.formats.common.reading import FileArray, Region, damaged, native, slab_shape
 from sandwich_dask.storage.location import Location
 
@@ -148,7 +148,7 @@ def lazy_image(
     where, shape, dtype, key = str(location), series.shape, native(series.dtype), series.keyframe
     if series.dataoffset is not None and not series.is_multifile:
         stored_as = dtype.newbyteorder(series.parent.byteorder)
-        layout = Layout.contiguous(series.dataoffset, shape, stored_as)
+        layout = Placement.contiguous(series.dataoffset, shape, stored_as)
         require_length(location, layout.end(shape))
         return RawArray(where, shape, dtype, slab_shape(shape), location, layout)
 

@@ -13,7 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import NDArray
 
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.jobs.resume.fingerprint import digest
+from sandwich_dask.jobs.resume.inventory import digest
 from sandwich_dask.jobs.resume.workspace import write_json
 from sandwich_dask.storage.direct import DirectChunks
 from sandwich_dask.storage.disk import explaining

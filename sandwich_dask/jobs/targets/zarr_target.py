@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from sandwich_dask.errors import InputError, TransientError
-from sandwich_dask.jobs.resume.fingerprint import digest
+from sandwich_dask.jobs.resume.inventory import digest
 from sandwich_dask.jobs.resume.workspace import REQUESTS_AT_ONCE, parse_json, read_json, sizes_under
 from sandwich_dask.jobs.targets.blocks import BlockWriter
 from sandwich_dask.jobs.targets.target import Target
 from sandwich_dask.storage import disk
 from sandwich_dask.storage.location import Location
-from sandwich_dask.storage.unpublished import HeldStore, is_metadata, publishing_order
+from sandwich_dask.storage.unpublished import UnpublishedStore, is_metadata, publishing_order
 
 RECEIPT = "sandwich_job"
 """The root attribute that holds the receipt, as text, which NetCDF can also store."""
@@ -30,7 +30,7 @@ _WORKSPACE = ".sandwich"
 class ZarrTarget(Target):
     """Once claimed: ``stage`` it, write through ``store`` and ``blocks``, then ``publish``."""
 
-    store: HeldStore
+    store: UnpublishedStore
     blocks: BlockWriter
 
     def _workspace_location(self) -> Location:
@@ -82,7 +82,7 @@ class ZarrTarget(Target):
         finished = self.workspace.finished_blocks(stored)
         kept = {key for sizes in finished.values() for key in sizes}
         staging.delete([key for key in stored if key not in kept and not is_metadata(key)])
-        self.store = HeldStore(staging.zarr_store(read_only=False), str(self.location))
+        self.store = UnpublishedStore(staging.zarr_store(read_only=False), str(self.location))
         self.blocks = BlockWriter(self.workspace.blocks, finished)
 
     def copy(self, store: Location) -> None:

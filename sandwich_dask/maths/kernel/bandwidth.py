@@ -10,7 +10,7 @@ import numpy as np
 from sandwich_dask.maths.kernel.weights import GASSER_MUELLER, Indices, LocalSmoother
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
-from sandwich_dask.maths.selection.search import grid_minima, minimise
+from sandwich_dask.maths.selection.search import lattice_minima, minimise
 
 # Bandwidths (candidates, d) to their scores (candidates,). Each call may read all the data.
 Scores: TypeAlias = Callable[[FloatArray], FloatArray]
@@ -24,7 +24,7 @@ _MOST_PLACES = 128
 
 
 def bandwidth_range(smoother: LocalSmoother) -> tuple[float, float]:
-    """From the least bandwidth that smooths and fills every window, to one that spans the axis."""
+    """From the least bandwidth that smooths and fills every support, to one that spans the axis."""
     samples, kernel = smoother.samples, smoother.kernel
     useful = kernel.narrowest * samples.spacing / (2 if smoother.method == GASSER_MUELLER else 1)
     low = 1.02 * max(useful, samples.radius_holding(smoother.fewest) / kernel.reach)
@@ -32,7 +32,7 @@ def bandwidth_range(smoother: LocalSmoother) -> tuple[float, float]:
 
 
 def widest_bandwidth(smoother: LocalSmoother, width: int) -> float:
-    """A bandwidth up to which no window holds more than ``width`` samples."""
+    """A bandwidth up to which no support holds more than ``width`` samples."""
     samples = smoother.samples
     if width >= len(samples):
         return math.inf
@@ -53,7 +53,7 @@ def ladder(low: FloatArray, high: FloatArray, step: float) -> FloatArray:
 def scan(scores: Scores, low: FloatArray, high: FloatArray, cheap: float) -> FloatArray | None:
     """The bandwidths (d,) with the least score, or None if no score is finite.
 
-    A score has a kink or a jump wherever a sample enters a window, so Newton's method is of no
+    A score has a kink or a jump wherever a sample enters a support, so Newton's method is of no
     use, and one read of the data serves many candidates. So this climbs a ladder, at least to
     ``cheap`` times its foot, and then scans ever finer lines along one axis at a time.
     """
@@ -69,7 +69,7 @@ def scan(scores: Scores, low: FloatArray, high: FloatArray, cheap: float) -> Flo
     if not np.isfinite(values.min()):
         return None
     # Where two dips are close in depth, the coarse ladder may rank them wrongly.
-    dips = grid_minima(values, [np.arange(len(values), dtype=float)], 2 if len(low) == 1 else 1)
+    dips = lattice_minima(values, [np.arange(len(values), dtype=float)], 2 if len(low) == 1 else 1)
     centres = rungs[dips[:, 0].astype(int)]
     for spacing in (step / 4, step / 16) if len(low) == 1 else (step, step / 4, step / 16):
         for k in range(len(low)):

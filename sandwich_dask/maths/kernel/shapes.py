@@ -16,8 +16,8 @@ class Kernel:
     integral: Callable[[FloatArray], FloatArray]  # of the density from zero, within the reach
     variance: float
     roughness: float  # the integral of the squared density
-    reach: float = 1.0  # the half-width of the window
-    closed: bool = False  # whether a sample on the window's edge has weight
+    reach: float = 1.0  # the half-width of the support
+    closed: bool = False  # whether a sample on the support's edge has weight
     # Neighbours have a weight worth counting once the bandwidth passes this many spacings.
     narrowest: float = 1.0
 

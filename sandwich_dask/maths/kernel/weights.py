@@ -84,7 +84,7 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class LocalSmoother:
-    """The estimate at each sample, as weights on the samples in its window."""
+    """The estimate at each sample, as weights on the samples in its support."""
 
     samples: Samples
     kernel: Kernel
@@ -97,10 +97,10 @@ class LocalSmoother:
 
     @property
     def fewest(self) -> int:
-        """How many distinct coordinates every window needs."""
+        """How many distinct coordinates every support needs."""
         return 2 if self.method == PRIESTLEY_CHAO else self.degree + 1
 
-    def windows(self, rows: slice = _ALL) -> tuple[Indices, Indices]:
+    def supports(self, rows: slice = _ALL) -> tuple[Indices, Indices]:
         """For each row, the first sample that has weight, and one past the last."""
         samples, x = self.samples, self.samples.x[rows]
         radius = self.kernel.reach * self._bandwidths(rows)
@@ -118,19 +118,19 @@ class LocalSmoother:
         )
 
     def width(self) -> int:
-        """The number of samples in the fullest window."""
-        start, stop = self.windows()
+        """The number of samples in the fullest support."""
+        start, stop = self.supports()
         return int((stop - start).max())
 
     def band(self, order: int = 0, rows: slice = _ALL, columns: slice = _ALL) -> Band:
         """Those ``rows`` of the smoother, or of its derivative, that lie over ``columns``.
 
-        The columns must cover the rows' windows, and each window hold ``fewest`` coordinates.
+        The columns must cover the rows' supports, and each support hold ``fewest`` coordinates.
         """
         n = len(self.samples)
         low, high, _ = columns.indices(n)
         own = np.arange(*rows.indices(n))
-        start, stop = self.windows(rows)
+        start, stop = self.supports(rows)
         width = int((stop - start).max())
         first = np.minimum(start, high - width)
         values = np.empty((len(own), width))
@@ -180,7 +180,7 @@ def leverages(band: Band, shift: int = 0) -> FloatArray:
 
 
 def covariances(left: Band, right: Band) -> FloatArray:
-    """Row by row, that of two estimates over the same windows, when the noise has variance one."""
+    """Row by row, that of two estimates over the same supports, when the noise has variance one."""
     return _dot(left.values, right.values)[:, 0]
 
 

@@ -64,7 +64,7 @@ class Basis:
         return float(self.breaks[-1] * self.unit)
 
     @property
-    def knots(self) -> FloatArray:
+    def knot_vector(self) -> FloatArray:
         """The full knot vector, in units of ``unit`` from ``origin``."""
         index = np.arange(-self.degree, self.segments + self.degree + 1)
         if self.cyclic:
@@ -87,10 +87,10 @@ class Basis:
         first = np.clip(np.searchsorted(self.breaks, u + nudge, "right") - 1, 0, self.segments - 1)
         # De Boor's recurrence, written out because importing scipy.interpolate would take a
         # tenth of a typical job, and its design matrix has no derivatives.
-        knots, values = self.knots, np.ones((len(u), 1))
+        places, values = self.knot_vector, np.ones((len(u), 1))
         for level in range(1, self.degree + 1):
             right = first[:, None] + self.degree + 1 + np.arange(level)
-            low, high = knots[right - level], knots[right]
+            low, high = places[right - level], places[right]
             share = values / (high - low)
             values = np.zeros((len(u), level + 1))
             if level > self.degree - derivative:

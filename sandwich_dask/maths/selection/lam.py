@@ -8,10 +8,10 @@ import numpy as np
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.spectrum import shrinkage
 from sandwich_dask.maths.selection.criterion import Criterion
-from sandwich_dask.maths.selection.search import grid_minima, minimise
-from sandwich_dask.maths.selection.squared_core import Energy
+from sandwich_dask.maths.selection.search import lattice_minima, minimise
+from sandwich_dask.maths.selection.squared_core import SquaredCore
 
-_GRID_POINTS = 16_000
+_LATTICE_POINTS = 16_000
 
 
 def log_lam_range(eigenvalues: FloatArray) -> tuple[float, float]:
@@ -27,21 +27,19 @@ def log_lam_range(eigenvalues: FloatArray) -> tuple[float, float]:
 class Score:
     """A criterion as a function of the ``lam`` of each axis."""
 
-    def __init__(self, energy: Energy, criterion: Criterion) -> None:
-        self.energy, self.criterion = energy, criterion
-        self.total = energy.outside + float(energy.squares.sum())
+    def __init__(self, core: SquaredCore, criterion: Criterion) -> None:
+        self.core, self.criterion = core, criterion
+        self.total = core.outside + float(core.squares.sum())
         # RSS is a difference of sums, so below this it is rounding error.
-        self.floor = 1e-14 * self.total + energy.rounding + 1e-300
+        self.floor = 1e-14 * self.total + core.rounding + 1e-300
 
     def rss_and_edf(self, lams: Sequence[FloatArray]) -> tuple[FloatArray, FloatArray]:
         """Both, on the outer product of one vector of ``lam`` for each axis."""
-        energy = self.energy
-        factors = [shrinkage(s, lam) for s, lam in zip(energy.nodes, lams, strict=True)]
-        once, twice = _contract(energy.squares, [np.stack([w, w * w]) for w in factors])
-        traces = [
-            shrinkage(s, lam).sum(-1) for s, lam in zip(energy.eigenvalues, lams, strict=True)
-        ]
-        edf = energy.repeats * functools.reduce(np.multiply.outer, traces)
+        core = self.core
+        factors = [shrinkage(s, lam) for s, lam in zip(core.nodes, lams, strict=True)]
+        once, twice = _contract(core.squares, [np.stack([w, w * w]) for w in factors])
+        traces = [shrinkage(s, lam).sum(-1) for s, lam in zip(core.eigenvalues, lams, strict=True)]
+        edf = core.repeats * functools.reduce(np.multiply.outer, traces)
         return np.maximum(self.total - 2 * once + twice, 0), edf
 
     def at(self, lam: FloatArray) -> tuple[float, float]:
@@ -49,32 +47,32 @@ class Score:
         rss, edf = self.rss_and_edf(list(lam[:, None]))
         return rss.item(), edf.item()
 
-    def on_grid(self, lams: Sequence[FloatArray]) -> FloatArray:
+    def on_lattice(self, lams: Sequence[FloatArray]) -> FloatArray:
         """The log score on the outer product of one vector of ``lam`` for each axis."""
         rss, edf = self.rss_and_edf(lams)
-        return self.criterion.log_score(rss + self.floor, edf, self.energy.cells)
+        return self.criterion.log_score(rss + self.floor, edf, self.core.cells)
 
     def derivatives(self, lam: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The log score at points (m, d), with its gradient and Hessian in log ``lam``."""
-        energy, (count, d) = self.energy, lam.shape
+        core, (count, d) = self.core, lam.shape
         factors, traces = [], []
         for k in range(d):
-            w = shrinkage(energy.nodes[k], lam[:, k])
+            w = shrinkage(core.nodes[k], lam[:, k])
             slope = w * (w - 1)
             bend = slope * (2 * w - 1)
             rows = np.array([[w, slope, bend], [w * w, 2 * w * slope, 2 * (slope**2 + w * bend)]])
             factors.append(rows.transpose(0, 2, 1, 3).reshape(2 * count, 3, -1))
-            w = shrinkage(energy.eigenvalues[k], lam[:, k])
+            w = shrinkage(core.eigenvalues[k], lam[:, k])
             slope = w * (w - 1)
             traces.append(np.array([w, slope, slope * (2 * w - 1)]).sum(-1).T)
-        once, twice = _contract(energy.squares, factors).reshape(2, count, -1)
+        once, twice = _contract(core.squares, factors).reshape(2, count, -1)
         rss, rss_1, rss_2 = _taylor(twice - 2 * once, d)
         rss = np.maximum(self.total + rss, 0) + self.floor
         products = functools.reduce(
             lambda left, right: (left[:, :, None] * right[:, None]).reshape(count, -1), traces
         )
-        edf, edf_1, edf_2 = _taylor(energy.repeats * products, d)
-        cost, cost_1, cost_2 = self.criterion.cost(edf, energy.cells)
+        edf, edf_1, edf_2 = _taylor(core.repeats * products, d)
+        cost, cost_1, cost_2 = self.criterion.cost(edf, core.cells)
         log_1 = rss_1 / rss[:, None]
         hessian = (
             rss_2 / rss[:, None, None]
@@ -82,21 +80,21 @@ class Score:
             + cost_1[:, None, None] * edf_2
             + cost_2[:, None, None] * edf_1[:, :, None] * edf_1[:, None]
         )
-        return np.log(rss / energy.cells) + cost, log_1 + cost_1[:, None] * edf_1, hessian
+        return np.log(rss / core.cells) + cost, log_1 + cost_1[:, None] * edf_1, hessian
 
 
-def select(energy: Energy, criterion: Criterion, fixed: FloatArray | None = None) -> FloatArray:
+def select(core: SquaredCore, criterion: Criterion, fixed: FloatArray | None = None) -> FloatArray:
     """The ``lam`` of each axis that minimises the criterion.
 
     ``fixed`` is (d,), with NaN where ``lam`` is to be chosen. An axis too short to smooth gets 0.
     """
-    lam = np.full(len(energy.nodes), np.nan) if fixed is None else np.array(fixed, dtype=float)
-    low, high = np.array([log_lam_range(s) for s in energy.eigenvalues]).T
+    lam = np.full(len(core.nodes), np.nan) if fixed is None else np.array(fixed, dtype=float)
+    low, high = np.array([log_lam_range(s) for s in core.eigenvalues]).T
     lam[np.isnan(lam) & (low == high)] = 0
     free = np.flatnonzero(np.isnan(lam))
     if not len(free):
         return lam
-    score = Score(energy, criterion)
+    score = Score(core, criterion)
     lam[free] = np.exp(high[free])
     if score.at(lam)[0] <= 10 * score.floor:
         return lam
@@ -110,15 +108,17 @@ def select(energy: Energy, criterion: Criterion, fixed: FloatArray | None = None
         value, gradient, hessian = score.derivatives(placed(points))
         return value, gradient[:, free], hessian[:, free[:, None], free]
 
-    count = int(np.clip(_GRID_POINTS ** (1 / len(free)), 3, 40))
-    grids = {int(k): np.linspace(low[k], high[k], count) for k in free}
-    values = score.on_grid([np.exp(grids[k]) if k in grids else lam[[k]] for k in range(len(lam))])
-    starts = grid_minima(values.reshape((count,) * len(free)), list(grids.values()))
-    if len(starts) > 1 and energy.cells < 10 * max(map(len, energy.eigenvalues)):
+    count = int(np.clip(_LATTICE_POINTS ** (1 / len(free)), 3, 40))
+    trials = {int(k): np.linspace(low[k], high[k], count) for k in free}
+    values = score.on_lattice(
+        [np.exp(trials[k]) if k in trials else lam[[k]] for k in range(len(lam))]
+    )
+    starts = lattice_minima(values.reshape((count,) * len(free)), list(trials.values()))
+    if len(starts) > 1 and core.cells < 10 * max(map(len, core.eigenvalues)):
         # On a single curve, the score of a fit that nearly interpolates rests on a few
         # residuals, and is often lowest by chance. It has to win by a wide margin.
         edf = np.array([score.at(placed(start[None])[0])[1] for start in starts])
-        scores, doubtful = objective(starts)[0], edf > 0.75 * energy.cells
+        scores, doubtful = objective(starts)[0], edf > 0.75 * core.cells
         if not doubtful.all() and scores[~doubtful].min() < scores.min() + np.log(100):
             starts = starts[~doubtful]
     if len(starts):  # else the criterion is infinite everywhere: too few cells to judge by
@@ -129,10 +129,10 @@ def select(energy: Energy, criterion: Criterion, fixed: FloatArray | None = None
 def profiles(score: Score, lam: FloatArray, count: int = 61) -> FloatArray:
     """The log score along each axis's ``lam``, the others held: (d, 2, count) of lam and score."""
     curves = []
-    for k, eigenvalues in enumerate(score.energy.eigenvalues):
-        grid = np.exp(np.linspace(*log_lam_range(eigenvalues), count))
-        lams = [grid if j == k else lam[[j]] for j in range(len(lam))]
-        curves.append([grid, score.on_grid(lams).ravel()])
+    for k, eigenvalues in enumerate(score.core.eigenvalues):
+        trial = np.exp(np.linspace(*log_lam_range(eigenvalues), count))
+        lams = [trial if j == k else lam[[j]] for j in range(len(lam))]
+        curves.append([trial, score.on_lattice(lams).ravel()])
     return np.array(curves)
 
 

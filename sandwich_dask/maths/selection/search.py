@@ -18,15 +18,15 @@ _LONGEST_STEP = 3.0
 _MOST_STEPS = 60
 
 
-def grid_minima(values: FloatArray, grids: Sequence[FloatArray], most: int = 4) -> FloatArray:
-    """The best local minima of ``values`` on the outer product of ``grids``, as (starts, d)."""
+def lattice_minima(values: FloatArray, trials: Sequence[FloatArray], most: int = 4) -> FloatArray:
+    """The best local minima of ``values`` on the outer product of ``trials``, as (starts, d)."""
     lowest = np.ones(values.shape, bool)
     for axis in range(values.ndim):
         line, flags = np.moveaxis(values, axis, 0), np.moveaxis(lowest, axis, 0)
         flags[1:] &= line[1:] <= line[:-1]
         flags[:-1] &= line[:-1] < line[1:]
     found = np.argwhere(lowest)[np.argsort(values[lowest], kind="stable")[:most]]
-    return np.stack([grid[found[:, k]] for k, grid in enumerate(grids)], axis=1)
+    return np.stack([trial[found[:, k]] for k, trial in enumerate(trials)], axis=1)
 
 
 def minimise(

@@ -15,7 +15,7 @@ _PANEL_NODES = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Energy:
+class SquaredCore:
     """With w the outer product of the shrinkages at ``nodes``:
 
     ``RSS = outside + sum(squares * (1 - w)**2)`` and ``edf = repeats * prod(per-axis sums)``.

@@ -58,7 +58,7 @@ def weighted_gram(window: AnyArray, bands: Mapping[int, Band], weights: AnyArray
     return back[cut](lines, cut) if cut in bands else lines
 
 
-class Design:
+class Products:
     """A, for an array in memory: a dense matrix along each axis, then a band along long ones."""
 
     def __init__(
@@ -111,13 +111,13 @@ class LowModes:
     A hole leaves these almost undetermined, so they are what an iteration finds slowest.
     """
 
-    def __init__(self, design: Design, counts: Mapping[int, int]) -> None:
+    def __init__(self, products: Products, counts: Mapping[int, int]) -> None:
         self.counts = dict(sorted(counts.items()))
-        self._places = [k - design.weights.ndim for k in self.counts]
+        self._places = [k - products.weights.ndim for k in self.counts]
         self._ends = list(range(-len(counts), 0))
-        pairs = design.weights
-        for k in sorted(counts, key=lambda k: counts[k] ** 2 / design.weights.shape[k]):
-            pairs = design.pair_sums(pairs, k, counts[k])
+        pairs = products.weights
+        for k in sorted(counts, key=lambda k: counts[k] ** 2 / products.weights.shape[k]):
+            pairs = products.pair_sums(pairs, k, counts[k])
         pairs = self._last(pairs)
         d, size = len(counts), math.prod(counts.values())
         pairs = pairs.reshape(-1, *np.repeat(list(self.counts.values()), 2))

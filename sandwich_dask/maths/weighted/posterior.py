@@ -9,7 +9,7 @@ from scipy import ndimage
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.linalg.transform import along, rotated_h
 from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.maths.weighted.equations import Design, LowModes, penalty
+from sandwich_dask.maths.weighted.equations import LowModes, Products, penalty
 
 _OVERWHELMING = 1e3  # a penalty, over the greatest weight
 _SLAB = 2**22
@@ -36,7 +36,7 @@ def posterior_variance(
     costs, low = penalty(np.ix_(*terms)), tuple(map(slice, counts))
 
     block, size = (
-        LowModes(_design(axes, counts, weights), dict(enumerate(counts))),
+        LowModes(_products(axes, counts, weights), dict(enumerate(counts))),
         math.prod(counts),
     )
     solve = block.solver(costs[low] + 1e-12 * weights.mean())
@@ -51,14 +51,14 @@ def posterior_variance(
 def null_space_share(axes: Sequence[Axis], used: FloatArray) -> float:
     """The least share of an unpenalised function's squares that lies where ``used`` is 1."""
     counts = [int(np.sum(axis.spectrum.eigenvalues == 0)) for axis in axes]
-    design, size = _design(axes, counts, used), math.prod(counts)
-    gram = [design.gram(unit.reshape(counts)).ravel() for unit in np.eye(size)]
+    products, size = _products(axes, counts, used), math.prod(counts)
+    gram = [products.gram(unit.reshape(counts)).ravel() for unit in np.eye(size)]
     return float(np.linalg.eigvalsh(gram)[0])
 
 
-def _design(axes: Sequence[Axis], counts: Sequence[int], weights: FloatArray) -> Design:
+def _products(axes: Sequence[Axis], counts: Sequence[int], weights: FloatArray) -> Products:
     columns = [a.band.times(a.spectrum.rotation[:, :n]) for a, n in zip(axes, counts, strict=True)]
-    return Design(dict(enumerate(columns)), {}, weights)
+    return Products(dict(enumerate(columns)), {}, weights)
 
 
 def _least_penalised(terms: Sequence[FloatArray], most: int) -> list[int]:

@@ -6,12 +6,13 @@ from typing import Any
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError
 from sandwich_dask.models.grid.advice import advise
-from sandwich_dask.models.grid.problem import Options, Problem, pose, require_weighable
+from sandwich_dask.models.grid.problem import Problem, pose, require_weighable
 from sandwich_dask.models.grid.result.fit import Fit
 from sandwich_dask.models.grid.result.solution import Solution
-from sandwich_dask.models.grid.unweighted import solve_complete
+from sandwich_dask.models.grid.unweighted import solve_unweighted
 from sandwich_dask.models.grid.weighted.solve import solve_weighted
 from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis
+from sandwich_dask.models.inputs.options import Options
 
 
 def fit(
@@ -128,7 +129,7 @@ def solve(problem: Problem, stacklevel: int = 5) -> Solution:
     _ = problem.fixed_lam
     if problem.grid.chunks is not None:
         problem.plan.warn_of_huge_chunks()
-    solution = None if problem.weighted else solve_complete(problem)
+    solution = None if problem.weighted else solve_unweighted(problem)
     if solution is None:
         require_weighable(problem, "the missing cells that the array has")
         return solve_weighted(problem, stacklevel)

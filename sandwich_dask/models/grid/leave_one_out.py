@@ -60,16 +60,16 @@ def _sums(problem: Problem, core: Any, lam: FloatArray) -> FloatArray:
             grid.spread(axis.spectrum.diagonal(axis.band, w * (w - 1)), k) / leverages[-1]
         )
     summed = tuple(k for k in range(len(grid.shape)) if k not in grid.per)
-    kernel = functools.partial(_chunk_sums, leverages, slopes, summed)
+    function = functools.partial(_chunk_sums, leverages, slopes, summed)
     if chunks is None:
-        sums = kernel(whole(problem.array), problem.array, *surfaces)
+        sums = function(whole(problem.array), problem.array, *surfaces)
     else:
         # The sums of one chunk lie side by side along one of the axes that they are taken over.
         sizes = [c if k in grid.per else (1,) * len(c) for k, c in enumerate(chunks)]
         sizes[summed[0]] = (len(surfaces),) * len(sizes[summed[0]])
         data = as_dask(problem.array, chunks)
         lazy = map_located(
-            "cv", kernel, data, *surfaces, grid=chunks, chunks=tuple(sizes), dtype=float
+            "cv", function, data, *surfaces, at=chunks, chunks=tuple(sizes), dtype=float
         )
         sums = compute(lazy, label="cross-validate")[0]
     by_chunk = np.moveaxis(sums.sum(summed[1:], keepdims=True), summed[0], -1)

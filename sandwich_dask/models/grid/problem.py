@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -32,43 +32,12 @@ from sandwich_dask.models.inputs.arguments import (
     whole_number,
 )
 from sandwich_dask.models.inputs.coordinates import Scale, require_monotonic
+from sandwich_dask.models.inputs.options import Options
 
 MOST_SLICES = 10_000
 MOST_WEIGHTED_SLICES = 2**24
 MOST_AXES = 8
 _SMALL_CELLS = 2**20
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keyword arguments of ``fit``, as given."""
-
-    dims: Sequence[Hashable] | None = None
-    coords: Any = None
-    knots: Any = None
-    degree: Any = 3
-    penalty_order: Any = 2
-    basis: Any = None
-    period: Any = None
-    lam: Any = None
-    edf: Any = None
-    fwhm: Any = None
-    criterion: str = "gcv"
-    inflation: float = 1.0
-    mask: Any = None
-    weights: Any = None
-    robust: bool = False
-    fill: bool = False
-    per: AxisSpec = None
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
-        """Pick the options out of a function's ``locals()``."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
-
-    def given(self) -> dict[str, Any]:
-        """Those that are not None, as keyword arguments."""
-        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclass(frozen=True, eq=False)

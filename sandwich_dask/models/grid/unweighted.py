@@ -15,7 +15,7 @@ from sandwich_dask.engine.runtime.execution import hold
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score, profiles, select
-from sandwich_dask.maths.selection.squared_core import Energy, condensers
+from sandwich_dask.maths.selection.squared_core import SquaredCore, condensers
 from sandwich_dask.models.grid.leave_one_out import cross_validate
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Grid, Solution
@@ -51,15 +51,15 @@ class _Chooser:
         if full_rank or outside < 2e-15 * level * math.sqrt(cells) * math.sqrt(max(total, 0)):
             outside = 0.0
         rounding = cells * (1e-12 * level) ** 2
-        energy = Energy(
+        core = SquaredCore(
             squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
         )
-        lam = select(energy, self.criterion, self.fixed[tuple(index[k] for k in self.per)])
-        score = Score(energy, self.criterion)
+        lam = select(core, self.criterion, self.fixed[tuple(index[k] for k in self.per)])
+        score = Score(core, self.criterion)
         return _Choice(lam, *score.at(lam), profiles(score, lam))
 
 
-def solve_complete(problem: Problem) -> Solution | None:
+def solve_unweighted(problem: Problem) -> Solution | None:
     """Read the data now and fit it, or give None if that read finds cells that are not finite."""
     grid = problem.grid
     few = max(axis.knots for axis in grid.axes) <= _FEW_KNOTS

@@ -139,11 +139,11 @@ def kernel_fit(
 
     With every bandwidth given, it reads the data once. Choosing bandwidths reads a lazy array of
     more than 2**22 cells again at each round of the search: about ``1 + 4 d`` times for d
-    axes, and fewer if the windows are narrow. A smaller one is read once and searched in memory.
+    axes, and fewer if the supports are narrow. A smaller one is read once and searched in memory.
 
     The options from ``coords`` to ``method`` take one value, a sequence over the smoothed axes,
     or a mapping by name or position. None, for one axis or for all, is the default. Along each
-    axis, the samples times those of the fullest window may number at most 2**25.
+    axis, the samples times those of the fullest support may number at most 2**25.
 
     Parameters
     ----------
@@ -161,7 +161,7 @@ def kernel_fit(
     degree
         Of the local polynomials, from 0 (Nadaraya-Watson) to 7; by default 1.
     bandwidth
-        The window's half-width, or the Gaussian's sd, in coordinate units or as a timedelta. An
+        The support's half-width, or the Gaussian's sd, in coordinate units or as a timedelta. An
         axis's entry may be a vector with one value for each sample. By default it is chosen
         from the data.
     method

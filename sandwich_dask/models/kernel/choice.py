@@ -19,14 +19,14 @@ from sandwich_dask.models.kernel import problem as kernel_problem
 from sandwich_dask.models.kernel.problem import PIECEWISE, PLUG_IN, KernelProblem, check_size
 from sandwich_dask.models.kernel.sums import Residuals, Smoothers, curvature, residuals
 
-# Past this many cells over the smoothed axes, the search keeps a window to an eighth of them,
+# Past this many cells over the smoothed axes, the search keeps a support to an eighth of them,
 # or one task could come to hold the whole array.
 _LARGE_CELLS = 2**24
-# Every bandwidth is tried whose windows, over all the cells, hold fewer samples than this.
+# Every bandwidth is tried whose supports, over all the cells, hold fewer samples than this.
 _CHEAP_PRODUCTS = 2**22
 # Residuals below this share of the data are rounding, and must not steer the choice.
 _ROUNDING = 1e-14
-# GCV and CV are level while windows hold three samples. This lets the narrowest win such a tie,
+# GCV and CV are level while supports hold three samples. This lets the narrowest win such a tie,
 # and not whichever the rounding of some chunking favours.
 _TILT = 1e-7
 _BARELY_SMOOTHED = 0.9
@@ -89,7 +89,7 @@ def _plug_in(problem: KernelProblem, data: Any) -> Smoothers:
     variance = noise_variance(sums, data.size)
     products, noise = curvature(data, pilot, problem.free)
     moments = np.array([smoother.kernel.variance / 2 for smoother in free.values()])
-    # Opposite curvatures cancel only to first order, so they earn no wider window.
+    # Opposite curvatures cancel only to first order, so they earn no wider support.
     bias = np.maximum(products - variance * noise, 0) * np.outer(moments, moments)
     for k, smoother in problem.smoothers.items():
         if k in free:
@@ -147,7 +147,7 @@ def _ranges(problem: KernelProblem) -> tuple[FloatArray, FloatArray]:
 
 
 def _limits(problem: KernelProblem) -> Mapping[int, float]:
-    """The bandwidths at which windows become too large to search."""
+    """The bandwidths at which supports become too large to search."""
     lengths = {k: len(smoother.samples) for k, smoother in problem.smoothers.items()}
     cells, limits = math.prod(lengths.values()), {}
     most = cells if cells <= _LARGE_CELLS else round((_LARGE_CELLS / 8) ** (1 / len(lengths)))

@@ -33,7 +33,7 @@ from sandwich_dask.models.inputs.coordinates import Scale
 PLUG_IN = "plug-in"
 PIECEWISE = "piecewise-aicc"
 CRITERIA = ("gcv", "aicc", "cv", PLUG_IN, PIECEWISE)
-MOST_WEIGHTS = 2**25  # along one axis: its samples times those of its fullest window
+MOST_WEIGHTS = 2**25  # along one axis: its samples times those of its fullest support
 MOST_DEGREE = 7
 
 
@@ -143,7 +143,7 @@ def check_size(smoother: LocalSmoother, label: str) -> None:
     n, width = len(smoother.samples), smoother.width()
     if n * width > MOST_WEIGHTS:
         raise InputError(
-            f"Along {label}, {n:,} samples with up to {width:,} in a window need {n * width:,} "
+            f"Along {label}, {n:,} samples with up to {width:,} in a support need {n * width:,} "
             f"weights, and the limit is {MOST_WEIGHTS:,}. Give a smaller bandwidth, average "
             "close or tied samples first, or use smooth, whose cost does not grow with the width."
         )
@@ -186,12 +186,12 @@ def _bandwidth(
 
 
 def _check_windows(smoother: LocalSmoother, sorting: Sorting, scale: Scale, label: str) -> None:
-    samples, (start, stop) = smoother.samples, smoother.windows()
+    samples, (start, stop) = smoother.samples, smoother.supports()
     held = (samples.rank[stop - 1] - samples.rank[start] + 1)[sorting.backward]
     if held.min() < smoother.fewest:
         enough = samples.radius_holding(smoother.fewest) / smoother.kernel.reach
         raise InputError(
-            f"The window at position {held.argmin()} of {label} holds too few points: "
+            f"The support at position {held.argmin()} of {label} holds too few points: "
             f"{_described(smoother)} needs {smoother.fewest} distinct coordinates, and it has "
             f"{held.min()}. Give a bandwidth above {enough:.6g}{' seconds' * scale.is_time}, or "
             "fit a polynomial of lower degree."

@@ -19,7 +19,7 @@ from sandwich_dask.engine.graph.windows import (
     sizes_of,
     whole,
 )
-from sandwich_dask.engine.passes import one_chunk as kernels
+from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError, MemoryWarning
 from sandwich_dask.maths.kernel.weights import LocalSmoother, covariances, leverages
@@ -74,7 +74,7 @@ def windows_under(chunks: Chunks, candidates: Sequence[Smoothers]) -> list[Range
         starts = [start for start, _ in windows[k]]
         low, high = np.transpose(windows[k])
         for smoother in {candidate[k] for candidate in candidates}:
-            start, stop = smoother.windows()
+            start, stop = smoother.supports()
             low = np.minimum(low, np.minimum.reduceat(start, starts))
             high = np.maximum(high, np.maximum.reduceat(stop, starts))
         windows[k] = tuple(zip(low.tolist(), high.tolist(), strict=True))
@@ -104,7 +104,7 @@ def _total(data: Any, candidates: Sequence[Smoothers], summand: _Summand, count:
     # The sums of one chunk lie side by side along the last axis.
     sizes = (*((1,) * len(c) for c in chunks[:-1]), (count,) * len(chunks[-1]))
     task = functools.partial(_sum_chunk, summand, places)
-    lazy = map_located("kernel-sums", task, cut, grid=chunks, chunks=sizes, dtype=float)
+    lazy = map_located("kernel-sums", task, cut, at=chunks, chunks=sizes, dtype=float)
     with np.errstate(over="ignore"):
         return np.asarray(compute(lazy, label="fit")[0].reshape(-1, count).sum(axis=0))
 
@@ -132,12 +132,12 @@ def _residual_sums(
     data, first = window[tuple(own)], candidates[0]
     varied = [k for k in first if any(other[k] is not first[k] for other in candidates)]
     shared = bands(first, [k for k in first if k not in varied])
-    partly = kernels.reconstruct(window, shared, np.float64)
+    partly = one_chunk.reconstruct(window, shared, np.float64)
     carried = math.prod(n for k, n in enumerate(data.shape) if k not in first)
     squares, magnitude, sums = float(np.vdot(data, data)), float(np.abs(data).sum()), []
     for candidate in candidates:
         every = bands(candidate, varied)
-        residual = data - kernels.reconstruct(partly, every, np.float64)
+        residual = data - one_chunk.reconstruct(partly, every, np.float64)
         every |= shared
         diagonals = {k: leverages(band, own[k].start) for k, band in every.items()}
         sums.append(
@@ -157,7 +157,7 @@ def _press(residual: FloatArray, diagonals: Mapping[int, FloatArray]) -> float:
     factors = [h.reshape(-1, *[1] * (residual.ndim - 1 - k)) for k, h in diagonals.items()]
     rest = 1 - functools.reduce(np.multiply, factors)
     if rest.min() < 1e-8:
-        return math.inf  # without its own sample, some window has too few
+        return math.inf  # without its own sample, some support has too few
     deleted = residual / rest
     return float(np.vdot(deleted, deleted))
 
@@ -178,7 +178,7 @@ def _curvature_sums(
         return np.append(sums, 0)
     level = {k: smoother.band(0, rows[k], place[k]) for k, smoother in pilot.items()}
     bands = [level | {k: pilot[k].band(2, rows[k], place[k])} for k in axes]
-    bends = [kernels.reconstruct(window, each, np.float64) for each in bands]
+    bends = [one_chunk.reconstruct(window, each, np.float64) for each in bands]
     for i, j in np.ndindex(len(axes), len(axes)):
         noise = math.prod(covariances(bands[i][k], bands[j][k]).mean() for k in pilot)
         sums[:, i, j] = np.vdot(bends[i], bends[j]), noise * bends[i].size

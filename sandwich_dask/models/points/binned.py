@@ -20,8 +20,9 @@ from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.weighted.posterior import null_space_share, posterior_variance
-from sandwich_dask.models.grid.problem import Options, Problem, pose
+from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.inputs.arguments import Dimensions, whole_number
+from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.points.fit import PointFit
 from sandwich_dask.models.points.replicates import solve_pooled
 

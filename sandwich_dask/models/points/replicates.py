@@ -12,7 +12,7 @@ from sandwich_dask.errors import ConvergenceWarning
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.weighted.posterior import posterior_variance
 from sandwich_dask.models.grid.problem import Problem
-from sandwich_dask.models.grid.weighted import imputation as stand_in
+from sandwich_dask.models.grid.weighted import imputation
 from sandwich_dask.models.grid.weighted.refinement import refine
 from sandwich_dask.models.grid.weighted.solve import TOLERANCE
 from sandwich_dask.models.grid.weighted.solver import Solver
@@ -42,13 +42,13 @@ def solve_pooled(problem: Problem, points: int, scatter: float, stacklevel: int)
         layout, functools.partial(weigh_cells, False), problem.array, problem.weights
     )
     solver = Solver(grid, layout, observed, single=False)
-    heavy = stand_in.first_lam(problem, solver)
+    heavy = imputation.first_lam(problem, solver)
     solver.move(heavy)
-    found = stand_in.approach(problem, solver)
+    found = imputation.approach(problem, solver)
     solver.observed = replace(solver.observed, total=observed.total + scatter)
     solver.cells = np.array(float(points))
     if np.isnan(problem.fixed_lam).any():
-        # The stand-in judges by the means alone, and may end where the score is flat. So descend
+        # Imputed data judges by the means alone, and may end where the score is flat. So descend
         # from heavy smoothing too.
         near = _descend(problem, solver, found)
         start = found._replace(lam=heavy, edf=np.minimum(found.edf, _FEW_EDF))
@@ -83,10 +83,10 @@ class _End(NamedTuple):
     lam: FloatArray
 
 
-def _descend(problem: Problem, solver: Solver, start: stand_in.Estimate) -> _End:
+def _descend(problem: Problem, solver: Solver, start: imputation.Estimate) -> _End:
     lam, edf, points = start.lam, start.edf, float(solver.cells)
     for _ in range(_MOST_DESCENTS):
-        hessian = _CURVATURE * stand_in.risk_unit(edf, solver.cells) * np.eye(len(lam))
+        hessian = _CURVATURE * imputation.risk_unit(edf, solver.cells) * np.eye(len(lam))
         refine(problem, solver, start._replace(lam=lam, edf=edf, hessian=hessian))
         solver.settle(TOLERANCE * points**-0.5, problem.most_steps // 10)
         edf = solver.pooled(solver.trace(1e-4, problem.most_steps // 10).gain)

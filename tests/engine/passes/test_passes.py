@@ -143,12 +143,12 @@ def test_a_job_that_cannot_fit_names_knots_that_do():
 
 BLAS_CHECK = """
 import dask.array as da, numpy as np, threadpoolctl, sandwich_dask as sd
-from sandwich_dask.engine.passes import one_chunk as kernels
+from sandwich_dask.engine.passes import one_chunk
 
 result = sd.smooth(da.random.random((200, 200), chunks=20), knots=20, lam=1)
 (pool, *_) = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-before, seen, original = pool.num_threads, set(), kernels.reconstruct
-kernels.reconstruct = lambda *given: seen.add(pool.num_threads) or original(*given)
+before, seen, original = pool.num_threads, set(), one_chunk.reconstruct
+one_chunk.reconstruct = lambda *given: seen.add(pool.num_threads) or original(*given)
 result.compute(num_workers=4)
 print(before, *seen, pool.num_threads)
 """

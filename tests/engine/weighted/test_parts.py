@@ -12,7 +12,7 @@ from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.maths.linalg import probes
 from sandwich_dask.maths.linalg.conjugate import descend, starting_at
 from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.maths.weighted.equations import Design, LowModes, penalty, weighted_gram
+from sandwich_dask.maths.weighted.equations import LowModes, Products, penalty, weighted_gram
 from tests import dense
 
 rng = np.random.default_rng(0)
@@ -63,7 +63,7 @@ def test_the_gram_product_in_slabs(smoothed):
     shape = (70, 64, 66)
     weights = rng.random(shape)
     bands = {k: Axis(np.arange(float(shape[k])), 20).band for k in smoothed}
-    bases = {k: dense.design(np.arange(shape[k]), 20) for k in smoothed}
+    bases = {k: dense.products(np.arange(shape[k]), 20) for k in smoothed}
     window = rng.standard_normal([23 if k in smoothed else n for k, n in enumerate(shape)])
     expected = dense.smooth(
         weights * dense.smooth(window, bases), {k: b.T for k, b in bases.items()}
@@ -74,11 +74,11 @@ def test_the_gram_product_in_slabs(smoothed):
 def test_low_modes_solve_each_slice():
     weights, band = rng.random((40, 2, 5)), Axis(np.arange(40.0), 9).band
     matrices = {0: rng.standard_normal((12, 12)), 2: rng.standard_normal((5, 4))}
-    solve = LowModes(Design(matrices, {0: band}, weights), {0: 11, 2: 2}).solver(
+    solve = LowModes(Products(matrices, {0: band}, weights), {0: 11, 2: 2}).solver(
         np.ones((11, 2, 2))
     )
     sides = rng.standard_normal((3, 11, 2, 2))
-    a = np.kron(dense.design(np.arange(40), 9) @ matrices[0][:, :11], matrices[2][:, :2])
+    a = np.kron(dense.products(np.arange(40), 9) @ matrices[0][:, :11], matrices[2][:, :2])
     for i in range(2):
         matrix = (a.T * weights[:, i].ravel()) @ a + np.eye(22)
         found = solve(sides)[:, :, i].reshape(3, -1)
@@ -91,11 +91,11 @@ def test_the_error_estimate_holds_where_convergence_is_slow(steps):
     a = axis.band.times(axis.spectrum.rotation)
     weights = np.ones((60, 60))
     weights[15:45, 10:50] = 0
-    design = Design({0: a, 1: a}, {}, weights)
+    products = Products({0: a, 1: a}, {}, weights)
     terms = np.ix_(*[0.3 * axis.spectrum.eigenvalues] * 2)
     cores = Cores(Blocks((60, 60), None), (0, 1), np.dtype(float))
-    system = Equations(cores, design.gram, terms, np.ones((1, 1)), None)
-    start = starting_at(system, design.project(weights * dense.noisy((60, 60))))
+    system = Equations(cores, products.gram, terms, np.ones((1, 1)), None)
+    start = starting_at(system, products.project(weights * dense.noisy((60, 60))))
     early, exact = (descend(system, start, lambda gain: 0 * gain, n) for n in (steps, 1500))
     np.testing.assert_allclose(system.apply(exact.x), start.residual, atol=1e-7)
     assert 1 / 3 < np.sqrt(early.error / (exact.gain - early.gain)) < 3

@@ -31,7 +31,7 @@ def test_the_radius_that_fills_every_window(count):
 def test_a_part_of_the_band_is_that_part_of_the_whole(method, x):
     smoother = LocalSmoother(Samples.of(x), KERNELS["biweight"], method, 0, 4.5)
     for rows in (slice(0, 3), slice(17, 25), slice(39, 40)):
-        start, stop = smoother.windows(rows)
+        start, stop = smoother.supports(rows)
         columns = slice(start.min(), stop.max())
         assert_allclose(
             smoother.band(0, rows, columns).dense(), smoother.band().dense()[rows, columns]

@@ -8,7 +8,7 @@ from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.maths.pspline.basis import Basis
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score
-from sandwich_dask.maths.selection.squared_core import Energy
+from sandwich_dask.maths.selection.squared_core import SquaredCore
 from tests import dense
 
 
@@ -53,7 +53,7 @@ def test_tiled_products_equal_dense_ones(x, lines):
 def test_the_gradient_and_hessian_match_differences(criterion):
     rng = np.random.default_rng(0)
     spectra = tuple(np.r_[0, 0, np.sort(rng.exponential(size=n))] for n in (3, 5, 4))
-    score = Score(Energy(rng.random((5, 7, 6)), spectra, spectra, 9.0, 1000, 2), criterion)
+    score = Score(SquaredCore(rng.random((5, 7, 6)), spectra, spectra, 9.0, 1000, 2), criterion)
     point, steps = np.array([0.3, -1, 2]), 1e-5 * np.eye(3)
     _, gradient, hessian = score.derivatives(np.exp(point[None]))
     up, down = (score.derivatives(np.exp(point + sign * steps)) for sign in (1, -1))

@@ -155,7 +155,7 @@ def test_a_long_axis_is_smoothed_within_the_limit_and_refused_past_it():
     weights = DENSITIES["epanechnikov"](np.arange(-4, 5) / 5)
     expected = np.convolve(y, weights / weights.sum(), "valid")
     assert_allclose(kernel_smooth(y, bandwidth=5)[4:-4], expected, atol=1e-12)
-    with pytest.raises(InputError, match="200,000 samples with up to 999 in a window"):
+    with pytest.raises(InputError, match="200,000 samples with up to 999 in a support"):
         kernel_smooth(y, bandwidth=500)
 
 

@@ -194,7 +194,7 @@ def _write(group: zarr.Group, name: str, values: Any) -> None:
     chunks = normalised(target.chunks, values.shape, values.dtype)
     blocks = Cover.of(values).recut("save", [ranges_of(sizes) for sizes in chunks]).boxes
     ones = tuple((1,) * len(sizes) for sizes in chunks)
-    stored = map_located("store", _Store(target), blocks, grid=chunks, chunks=ones, dtype=bool)
+    stored = map_located("store", _Store(target), blocks, at=chunks, chunks=ones, dtype=bool)
     compute(stored, label="save fit")
 
 

@@ -108,12 +108,12 @@ def standard_error(grid: Grid, solution: Solution, sigma: FloatArray, chunks: An
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
         leverage = axis.spectrum.leverage(axis.band, solution.lam[..., i])
         factors.append(grid.spread(np.sqrt(np.maximum(leverage, 0)), k))
-    kernel = functools.partial(_outer, factors, grid.dtype)
+    function = functools.partial(_outer, factors, grid.dtype)
     chunks = grid.chunks if chunks is None else normalised(chunks, grid.shape, grid.dtype)
     if chunks is None:
-        return kernel(tuple(slice(0, n) for n in grid.shape))
+        return function(tuple(slice(0, n) for n in grid.shape))
     places = da.zeros([len(sizes) for sizes in chunks], chunks=1, dtype=bool)
-    return map_located("error", kernel, places, grid=chunks, chunks=chunks, dtype=grid.dtype)
+    return map_located("error", function, places, at=chunks, chunks=chunks, dtype=grid.dtype)
 
 
 def _outer(factors: Sequence[FloatArray], dtype: Any, region: Region, *_: Any) -> AnyArray:

@@ -1,6 +1,6 @@
-"""Choosing ``lam`` for weighted data from complete data that stands in for it.
+"""Choosing ``lam`` for weighted data from complete data that is imputed from it.
 
-The stand-in is the fit plus its weighted residuals over the local density of the weights. Near
+That data is the fit plus its weighted residuals over the local density of the weights. Near
 the current ``lam`` it answers a change as the real data does, but for the edges of holes, and
 the search on complete data costs no pass.
 """
@@ -17,7 +17,7 @@ from sandwich_dask.engine.weighted.observed import Observed
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score, profiles, select
-from sandwich_dask.maths.selection.squared_core import Energy, condensers
+from sandwich_dask.maths.selection.squared_core import SquaredCore, condensers
 from sandwich_dask.maths.weighted.equations import penalty
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.weighted.solver import Solver
@@ -44,7 +44,7 @@ def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
 
 
 def begin(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
-    """A solver near the solution, at the stand-in's choice of ``lam``."""
+    """A solver near the solution, at the imputed data's choice of ``lam``."""
     for single in (_single_will_do(problem, observed), False):
         solver = Solver(problem.grid, layout, observed, single)
         solver.move(first_lam(problem, solver))
@@ -92,8 +92,8 @@ def approach(problem: Problem, solver: Solver) -> Estimate:
 
 
 def _estimate(problem: Problem, solver: Solver) -> Estimate:
-    """The stand-in's choice, from where the solver is."""
-    grid, cores, observed = problem.grid, solver.design.cores, solver.observed
+    """The imputed data's choice, from where the solver is."""
+    grid, cores, observed = problem.grid, solver.products.cores, solver.observed
     density, pull = solver.equations.density, solver.pull()
     samples = math.prod(map(len, grid.axes))
     outside = (solver.rss() * solver.mean_weight - cores.dot(pull, pull)) / density**2
@@ -145,12 +145,12 @@ class _Chooser:
         lam, free, density = self.lam[at], self.free[at], float(self.density[at]) or 1.0
         cells = float(self.cells[at]) or self.samples
         outside, rounding = float(self.outside[at]), float(self.rounding[at])
-        energy = Energy(
+        core = SquaredCore(
             squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
         )
-        score = Score(energy, self.criterion)
+        score = Score(core, self.criterion)
         now = lam * self._factor(lam, density, 1.0)
-        best = select(energy, self.criterion, np.where(free, np.nan, now))
+        best = select(core, self.criterion, np.where(free, np.nan, now))
         factor = self._factor(best, 1.0, density)
         with np.errstate(invalid="ignore", over="ignore"):
             (before, value), _, hessian = score.derivatives(np.stack([now, best]))

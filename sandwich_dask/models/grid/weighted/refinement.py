@@ -58,7 +58,7 @@ class _Objective:
 
 
 def refine(problem: Problem, solver: Solver, start: Estimate) -> None:
-    """Move the solver to the best ``lam`` near the stand-in's choice."""
+    """Move the solver to the best ``lam`` near the imputed data's choice."""
     spectra = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
     low, high = np.array([log_lam_range(s) for s in spectra]).T
     free = np.isnan(problem.fixed_lam) & (low < high) & (solver.cells > 0)[..., None]

@@ -7,7 +7,7 @@ import numpy as np
 from sandwich_dask.engine.runtime.execution import report
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.problem import Problem
-from sandwich_dask.models.grid.weighted import imputation as stand_in
+from sandwich_dask.models.grid.weighted import imputation
 from sandwich_dask.models.grid.weighted.reader import Reader
 from sandwich_dask.models.grid.weighted.solver import Solver
 
@@ -16,9 +16,9 @@ _CHOOSING_ROUNDS = 3
 _ROUND_TOLERANCE = 0.03
 
 
-def reweigh(problem: Problem, reader: Reader) -> tuple[Solver, stand_in.Estimate, list[str]]:
+def reweigh(problem: Problem, reader: Reader) -> tuple[Solver, imputation.Estimate, list[str]]:
     """A solver with the final weights, and a warning's text if their scale has not settled."""
-    solver, found = stand_in.begin(problem, reader.layout, reader.observe())
+    solver, found = imputation.begin(problem, reader.layout, reader.observe())
     mean_weight, previous = solver.mean_weight, np.array(np.inf)
     for done in range(_MOST_ROUNDS):
         report("reweigh", done, _MOST_ROUNDS)
@@ -29,7 +29,7 @@ def reweigh(problem: Problem, reader: Reader) -> tuple[Solver, stand_in.Estimate
         del solver
         observed = reader.observe_robustly(coefficients, scale)
         if done < _CHOOSING_ROUNDS:
-            solver, found = stand_in.begin(problem, reader.layout, observed)
+            solver, found = imputation.begin(problem, reader.layout, observed)
         else:
             # Were lam to go on moving, it and the weights could chase each other for ever.
             solver = Solver(problem.grid, reader.layout, observed, single)

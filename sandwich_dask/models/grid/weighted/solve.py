@@ -12,7 +12,7 @@ from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.advice import advise
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Solution
-from sandwich_dask.models.grid.weighted import imputation as stand_in
+from sandwich_dask.models.grid.weighted import imputation
 from sandwich_dask.models.grid.weighted.reader import Reader
 from sandwich_dask.models.grid.weighted.refinement import refine
 from sandwich_dask.models.grid.weighted.robust import reweigh
@@ -28,7 +28,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
     if options.robust:
         solver, found, doubts = reweigh(problem, reader)
     else:
-        solver, found = stand_in.begin(problem, reader.layout, reader.observe())
+        solver, found = imputation.begin(problem, reader.layout, reader.observe())
     if reader.small:
         refine(problem, solver, found)
     for doubt in doubts + _finish(problem, solver, found.edf):
@@ -41,7 +41,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
     probed = solver.trace(1e-3 if reader.small else 0.02, problem.most_steps)
     edf = np.minimum(solver.pooled(probed.gain), cells)
     lam = np.where(np.isnan(problem.fixed_lam) & (cells == 0)[..., None], np.nan, solver.lam)
-    # The curves are the stand-in's, moved to pass through the fit's own lam and score.
+    # The curves are the imputed data's, moved to pass through the fit's own lam and score.
     curves = found.profiles
     with np.errstate(divide="ignore", invalid="ignore"):
         curves[..., 0, :] *= np.nan_to_num(lam / found.lam, nan=1.0)[..., None]
@@ -57,7 +57,7 @@ def _finish(problem: Problem, solver: Solver, edf: FloatArray) -> list[str]:
     """Iterate to the end, and give a warning's text if that is short of the tolerance."""
     grid, most = problem.grid, problem.most_steps
     # An error of a tenth of the fit's own standard error adds 1% to its variance.
-    tenth = np.sqrt(stand_in.risk_unit(edf, solver.cells)) / 10
+    tenth = np.sqrt(imputation.risk_unit(edf, solver.cells)) / 10
     size = math.prod(grid.shape) // math.prod(grid.slices)
     aim = np.clip(TOLERANCE * size / 2**21, 1e-6, np.maximum(tenth, 1e-6))
     tolerance, unseen = max(TOLERANCE, float(aim.max())), 1e-2 if problem.options.fill else 1e-4

@@ -13,7 +13,7 @@ from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.passes.rotate import part_of, rotate_back
 from sandwich_dask.engine.weighted.equations import Equations, penalty_at
 from sandwich_dask.engine.weighted.observed import Observed
-from sandwich_dask.engine.weighted.products import InChunks, InMemory, cores_of, held
+from sandwich_dask.engine.weighted.products import InChunks, InMemory, computed, cores_of
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.linalg.conjugate import Iterate, descend, starting_at
 from sandwich_dask.models.grid.result.solution import Grid
@@ -36,13 +36,13 @@ class Solver:
 
     def __init__(self, grid: Grid, layout: Layout, observed: Observed, single: bool) -> None:
         self.grid, self.layout = grid, layout
-        self.design: InMemory | InChunks
+        self.products: InMemory | InChunks
         if isinstance(observed.data, np.ndarray):
-            self.design = InMemory.of(layout, grid.rotations, observed)
+            self.products = InMemory.of(layout, grid.rotations, observed)
         else:
-            self.design = InChunks(layout, grid.rotations, observed, "f4" if single else "f8")
-        self.single = single and isinstance(self.design, InChunks)
-        self._target, self._mass = cores_of(self.design, layout, grid.rotations, observed)
+            self.products = InChunks(layout, grid.rotations, observed, "f4" if single else "f8")
+        self.single = single and isinstance(self.products, InChunks)
+        self._target, self._mass = cores_of(self.products, layout, grid.rotations, observed)
         self.observed = dataclasses.replace(observed, data=None, mass=None)
         self.mean_weight = np.where(observed.cells, observed.weight, 1) / np.maximum(
             observed.cells, 1
@@ -59,7 +59,7 @@ class Solver:
 
     def move(self, lam: FloatArray) -> None:
         """Take another ``lam``, keeping what has been solved as the start."""
-        grid, cores, observed = self.grid, self.design.cores, self.observed
+        grid, cores, observed = self.grid, self.products.cores, self.observed
         terms = [
             grid.spread(lam[..., i, None] * axis.spectrum.eigenvalues, k)
             for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True))
@@ -72,8 +72,8 @@ class Solver:
             count=1,
         )[0]
         density = np.where(observed.cells, nearby, 1) / np.where(observed.cells, observed.weight, 1)
-        corner = self.design.corner(terms, density)
-        equations = Equations(cores, self.design.gram, terms, density, corner)
+        corner = self.products.corner(terms, density)
+        equations = Equations(cores, self.products.gram, terms, density, corner)
         if not hasattr(self, "iterate"):
             self.iterate = starting_at(equations, self._target)
         elif np.any(np.prod(np.maximum(lam / (self.lam + 1e-300), 1), -1) > _SAFE_RISE):
@@ -138,16 +138,16 @@ class Solver:
         grid, observed = self.grid, self.observed
         samples = math.prod(map(len, grid.axes))
         first = np.where(observed.cells, observed.level * math.sqrt(samples), np.nan)
-        double = dataclasses.replace(self.design.cores, dtype=np.dtype(float))
+        double = dataclasses.replace(self.products.cores, dtype=np.dtype(float))
         core = double.combine(functools.partial(_levelled, grid.positions, first), self.iterate.x)
         dtype = grid.dtype if self.single else float
-        return held(rotate_back(core, grid.rotations, {}, self.layout, dtype))
+        return computed(rotate_back(core, grid.rotations, {}, self.layout, dtype))
 
     @functools.cached_property
     def _probes(self) -> Any:
         cells, slices = math.prod(self.grid.shape), math.prod(self.grid.slices)
         count = min(_PROBE_CELLS * min(slices, 16) // cells, _MOST_PROBES, 2 * cells // slices)
-        return self.design.probes(max(count, 1), self.grid.per)
+        return self.products.probes(max(count, 1), self.grid.per)
 
 
 def _smoothed_squares(
