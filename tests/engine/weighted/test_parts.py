@@ -63,7 +63,7 @@ def test_the_gram_product_in_slabs(smoothed):
     shape = (70, 64, 66)
     weights = rng.random(shape)
     bands = {k: Axis(np.arange(float(shape[k])), 20).band for k in smoothed}
-    bases = {k: dense.products(np.arange(shape[k]), 20) for k in smoothed}
+    bases = {k: dense.design(np.arange(shape[k]), 20) for k in smoothed}
     window = rng.standard_normal([23 if k in smoothed else n for k, n in enumerate(shape)])
     expected = dense.smooth(
         weights * dense.smooth(window, bases), {k: b.T for k, b in bases.items()}
@@ -78,7 +78,7 @@ def test_low_modes_solve_each_slice():
         np.ones((11, 2, 2))
     )
     sides = rng.standard_normal((3, 11, 2, 2))
-    a = np.kron(dense.products(np.arange(40), 9) @ matrices[0][:, :11], matrices[2][:, :2])
+    a = np.kron(dense.design(np.arange(40), 9) @ matrices[0][:, :11], matrices[2][:, :2])
     for i in range(2):
         matrix = (a.T * weights[:, i].ravel()) @ a + np.eye(22)
         found = solve(sides)[:, :, i].reshape(3, -1)
