@@ -1,7 +1,7 @@
 """A Zarr store on a URL whose failures are explained, and never taken for absent chunks."""
 
 import functools
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from typing import Any, Self
 
 from obstore.exceptions import NotSupportedError
@@ -28,9 +28,6 @@ class RemoteStore(Intercepting):
 
     def __repr__(self) -> str:
         return f"RemoteStore({self._label!r})"
-
-    def __enter__(self) -> Self:
-        return self
 
     def with_read_only(self, read_only: bool = False) -> Self:
         if read_only == self.read_only:
@@ -65,18 +62,9 @@ class RemoteStore(Intercepting):
             return whole[byte_range.offset :]
         return whole[max(0, len(whole) - byte_range.suffix) :]
 
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
-
     async def exists(self, key: str) -> bool:
         with self._explaining("read", key):
             return await super().exists(key)
-
-    async def is_empty(self, prefix: str) -> bool:
-        with self._explaining("list", prefix):
-            return await super().is_empty(prefix)
 
     async def set(self, key: str, value: Buffer) -> None:
         with self._explaining("write", key):
@@ -84,7 +72,7 @@ class RemoteStore(Intercepting):
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
         with self._explaining("write", key):
-            await super().set_if_not_exists(key, value)
+            await self.inner.set_if_not_exists(key, value)
 
     async def delete(self, key: str) -> None:
         with self._explaining("delete", key):
@@ -92,10 +80,7 @@ class RemoteStore(Intercepting):
 
     async def delete_dir(self, prefix: str) -> None:
         with self._explaining("delete", prefix):
-            await super().delete_dir(prefix)
-
-    def list(self) -> AsyncIterator[str]:
-        return self.list_prefix("")
+            await self.inner.delete_dir(prefix)
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         with self._explaining("list", prefix):

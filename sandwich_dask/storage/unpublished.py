@@ -50,20 +50,12 @@ class UnpublishedStore(Intercepting):
         self.label = label
         self.metadata = {} if metadata is None else metadata
 
-    @property
-    def inner(self) -> Store:
-        """Where the chunks go."""
-        return self._store
-
     def __reduce__(self) -> tuple[Any, ...]:
         # An array carries its own metadata to a worker, which needs that of no other.
-        return UnpublishedStore, (self._store, self.label)
-
-    def __enter__(self) -> Self:
-        return self
+        return UnpublishedStore, (self.inner, self.label)
 
     def with_read_only(self, read_only: bool = False) -> Self:
-        return type(self)(self._store.with_read_only(read_only), self.label, self.metadata)
+        return type(self)(self.inner.with_read_only(read_only), self.label, self.metadata)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -85,10 +77,6 @@ class UnpublishedStore(Intercepting):
         if (sizes := _recording.get()) is not None:
             sizes[key] = len(value)
 
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        if not await self.exists(key):
-            await self.set(key, value)
-
     async def delete(self, key: str) -> None:
         if is_metadata(key):
             self.metadata.pop(key, None)
@@ -98,15 +86,6 @@ class UnpublishedStore(Intercepting):
     async def delete_dir(self, prefix: str) -> None:
         async for key in self.list_prefix(_folder(prefix)):
             del self.metadata[key]
-
-    async def clear(self) -> None:
-        self.metadata.clear()
-
-    async def is_empty(self, prefix: str) -> bool:
-        return not any(key.startswith(_folder(prefix)) for key in self.metadata)
-
-    def list(self) -> AsyncIterator[str]:
-        return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
         for key in sorted(self.metadata):
