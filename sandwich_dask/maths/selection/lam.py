@@ -110,10 +110,8 @@ def select(core: SquaredCore, criterion: Criterion, fixed: FloatArray | None = N
 
     count = int(np.clip(_LATTICE_POINTS ** (1 / len(free)), 3, 40))
     trials = {int(k): np.linspace(low[k], high[k], count) for k in free}
-    values = score.on_lattice(
-        [np.exp(trials[k]) if k in trials else lam[[k]] for k in range(len(lam))]
-    )
-    starts = lattice_minima(values.reshape((count,) * len(free)), list(trials.values()))
+    lams = [np.exp(trials[k]) if k in trials else lam[[k]] for k in range(len(lam))]
+    starts = lattice_minima(score.on_lattice(lams).reshape([count] * len(free)), [*trials.values()])
     if len(starts) > 1 and core.cells < 10 * max(map(len, core.eigenvalues)):
         # On a single curve, the score of a fit that nearly interpolates rests on a few
         # residuals, and is often lowest by chance. It has to win by a wide margin.

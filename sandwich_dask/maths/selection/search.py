@@ -14,7 +14,7 @@ from sandwich_dask.maths.linalg.band import FloatArray
 # Points (starts, d) to values (starts,), gradients (starts, d) and Hessians (starts, d, d).
 Objective: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 
-_LONGEST_STEP = 3.0
+_SHORTEST_STEP, _LONGEST_STEP = 1e-5, 3.0
 _MOST_STEPS = 60
 
 
@@ -30,11 +30,7 @@ def lattice_minima(values: FloatArray, trials: Sequence[FloatArray], most: int =
 
 
 def minimise(
-    objective: Objective,
-    starts: FloatArray,
-    low: FloatArray,
-    high: FloatArray,
-    tolerance: float = 1e-5,
+    objective: Objective, starts: FloatArray, low: FloatArray, high: FloatArray
 ) -> FloatArray:
     """The best point that Newton's method reaches from any of ``starts``, all run together."""
     points = starts.copy()
@@ -52,7 +48,7 @@ def minimise(
         step *= np.minimum(1, reach / (np.abs(step).max(axis=1) + 1e-300))[:, None]
         length = np.abs(step).max(axis=1)
         trial = np.clip(points + step, low, high)
-        going = np.flatnonzero((length > tolerance) & np.isfinite(value))
+        going = np.flatnonzero((length > _SHORTEST_STEP) & np.isfinite(value))
         if not len(going):
             points = trial
             break

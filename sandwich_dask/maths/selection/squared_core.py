@@ -46,8 +46,8 @@ def _condenser(eigenvalues: FloatArray) -> tuple[FloatArray, FloatArray]:
     positive = eigenvalues > 0
     panel = np.full(len(eigenvalues), -np.inf)
     panel[positive] = np.floor(np.log(eigenvalues[positive] / eigenvalues[-1]) / -_PANEL_WIDTH)
-    chebyshev = np.cos(np.pi * (np.arange(_PANEL_NODES) + 0.5) / _PANEL_NODES)
     orders = np.arange(_PANEL_NODES)
+    chebyshev = np.cos(np.pi * (orders + 0.5) / _PANEL_NODES)
     to_nodes = np.linalg.inv(np.cos(np.outer(orders, np.arccos(chebyshev))))
     nodes, rows = [], []
     for members in np.split(np.arange(len(panel)), np.flatnonzero(panel[1:] != panel[:-1]) + 1):
@@ -60,10 +60,8 @@ def _condenser(eigenvalues: FloatArray) -> tuple[FloatArray, FloatArray]:
             logs = np.log(values)
             middle, half = (logs.max() + logs.min()) / 2, np.ptp(logs) / 2
             angles = np.arccos(np.clip((logs - middle) / half, -1, 1))
-            at, weights = (
-                np.exp(middle + half * chebyshev),
-                to_nodes @ np.cos(np.outer(orders, angles)),
-            )
+            at = np.exp(middle + half * chebyshev)
+            weights = to_nodes @ np.cos(np.outer(orders, angles))
         nodes.append(at)
         rows.append(np.zeros((len(at), len(eigenvalues))))
         rows[-1][:, members] = weights

@@ -19,7 +19,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import P_SPLINE, SMOOTHING_SPLINE, Axis
 from sandwich_dask.maths.pspline.basis import SAME_PLACE
-from sandwich_dask.maths.selection.criterion import Criterion
+from sandwich_dask.maths.selection.criterion import RULES, Criterion
 from sandwich_dask.models.grid import knots as knot_rules
 from sandwich_dask.models.grid.result.solution import Grid
 from sandwich_dask.models.grid.smoothness import Smoothness
@@ -143,7 +143,7 @@ def require_weighable(problem: Problem, cause: str) -> None:
             f"The dimensions that are not smoothed make {slices:,} slices, and with {cause} the "
             f"limit is {MOST_WEIGHTED_SLICES:,}. Smooth the array in parts."
         )
-    if problem.criterion.name == "cv":
+    if problem.criterion.rule.leaves_one_out:
         raise InputError(
             f"criterion 'cv' needs complete data of equal weight, and does not go with {cause}. "
             "Use 'gcv' or 'aicc'."
@@ -179,13 +179,11 @@ def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
 
 
 def parse_criterion(name: Any, inflation: Any) -> Criterion:
-    name = one_of(name, "criterion", ("gcv", "aicc", "cv"))
+    name = one_of(name, "criterion", tuple(RULES))
     if not isinstance(inflation, numbers.Real) or not 1 <= float(inflation) < math.inf:
         raise InputError(f"inflation is {inflation!r}. Give a number of at least 1, such as 1.4.")
-    if inflation != 1 and name != "gcv":
-        raise InputError(
-            f"inflation applies to GCV alone, but criterion is {name!r}. Leave one out."
-        )
+    if inflation != 1 and not RULES[name].inflates:
+        raise InputError(f"inflation applies to GCV alone, not to {name!r}. Leave one out.")
     return Criterion(name, float(inflation))
 
 

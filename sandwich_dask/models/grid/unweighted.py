@@ -81,7 +81,7 @@ def solve_unweighted(problem: Problem) -> Solution | None:
         return [column.reshape(grid.slices + column.shape[1:]) for column in columns]
 
     lam, rss, edf, curves = choose(problem.fixed_lam)
-    if problem.criterion.name == "cv":
+    if problem.criterion.rule.leaves_one_out:
         lam, rss, edf, curves = choose(cross_validate(problem, core, lam))
     cells = moments[..., 0].reshape(grid.slices)
     coefficients = coefficients_of(problem, core, lam, _single_will_do(moments))
