@@ -24,7 +24,7 @@ _MOST_PLACES = 128
 
 
 def bandwidth_range(smoother: LocalSmoother) -> tuple[float, float]:
-    """From the least bandwidth that smooths and fills every support, to one that spans the axis."""
+    """From the least bandwidth that smooths and finds enough samples, to one spanning the axis."""
     samples, kernel = smoother.samples, smoother.kernel
     useful = kernel.narrowest * samples.spacing / (2 if smoother.method == GASSER_MUELLER else 1)
     low = 1.02 * max(useful, samples.radius_holding(smoother.fewest) / kernel.reach)

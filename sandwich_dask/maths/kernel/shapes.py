@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,41 +18,17 @@ class Kernel:
     variance: float
     roughness: float  # the integral of the squared density
     reach: float = 1.0  # the half-width of the support
-    closed: bool = False  # whether a sample on the support's edge has weight
     # Neighbours have a weight worth counting once the bandwidth passes this many spacings.
     narrowest: float = 1.0
 
 
-def _epanechnikov(u: FloatArray) -> FloatArray:
-    return 0.75 * (1 - u * u)
+def _bump(height: float, p: int, q: int, u: FloatArray) -> FloatArray:
+    return np.asarray(height * (1 - np.abs(u) ** p) ** q)
 
 
-def _epanechnikov_integral(u: FloatArray) -> FloatArray:
-    return u * (3 - u * u) / 4
-
-
-def _biweight(u: FloatArray) -> FloatArray:
-    return 15 / 16 * (1 - u * u) ** 2
-
-
-def _biweight_integral(u: FloatArray) -> FloatArray:
-    return u * (15 - u * u * (10 - 3 * u * u)) / 16
-
-
-def _triangular(u: FloatArray) -> FloatArray:
-    return 1 - np.abs(u)
-
-
-def _triangular_integral(u: FloatArray) -> FloatArray:
-    return u * (1 - np.abs(u) / 2)
-
-
-def _uniform(u: FloatArray) -> FloatArray:
-    return np.full_like(u, 0.5)
-
-
-def _uniform_integral(u: FloatArray) -> FloatArray:
-    return u / 2
+def _bump_integral(height: float, p: int, q: int, u: FloatArray) -> FloatArray:
+    terms = (math.comb(q, k) * (-(np.abs(u) ** p)) ** k / (p * k + 1) for k in range(q + 1))
+    return np.asarray(height * u * sum(terms))
 
 
 def _gaussian(u: FloatArray) -> FloatArray:
@@ -65,15 +42,15 @@ def _gaussian_integral(u: FloatArray) -> FloatArray:
 
 
 KERNELS = {
-    kernel.name: kernel
-    for kernel in (
-        Kernel("epanechnikov", _epanechnikov, _epanechnikov_integral, 1 / 5, 3 / 5),
-        Kernel("biweight", _biweight, _biweight_integral, 1 / 7, 5 / 7),
-        Kernel("triangular", _triangular, _triangular_integral, 1 / 6, 2 / 3),
-        Kernel("uniform", _uniform, _uniform_integral, 1 / 3, 1 / 2, closed=True),
-        # A cut at six sd would still show, at 1e-4, in the derivatives of a local cubic.
-        Kernel(
-            "gaussian", _gaussian, _gaussian_integral, 1, 0.5 / math.pi**0.5, reach=8, narrowest=0.3
-        ),
+    name: Kernel(name, partial(_bump, *form), partial(_bump_integral, *form), variance, roughness)
+    for name, form, variance, roughness in (
+        ("epanechnikov", (3 / 4, 2, 1), 1 / 5, 3 / 5),
+        ("biweight", (15 / 16, 2, 2), 1 / 7, 5 / 7),
+        ("triangular", (1, 1, 1), 1 / 6, 2 / 3),
+        ("uniform", (1 / 2, 1, 0), 1 / 3, 1 / 2),
     )
 }
+# A cut at six sd would still show, at 1e-4, in the derivatives of a local cubic.
+KERNELS["gaussian"] = Kernel(
+    "gaussian", _gaussian, _gaussian_integral, 1, 0.5 / math.pi**0.5, reach=8, narrowest=0.3
+)

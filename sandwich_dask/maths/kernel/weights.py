@@ -104,9 +104,9 @@ class LocalSmoother:
         """For each row, the first sample that has weight, and one past the last."""
         samples, x = self.samples, self.samples.x[rows]
         radius = self.kernel.reach * self._bandwidths(rows)
-        # Without this, rounding would decide the side of a sample that lies on the edge.
+        # Lest rounding decide the side of a sample on the edge, which only one kernel counts.
         slack = 1e-9 * radius + np.minimum(samples.rounding, 1e-3 * radius)
-        radius = radius + slack if self.kernel.closed else radius - slack
+        radius = radius + slack if self.kernel.name == "uniform" else radius - slack
         if self.method == GASSER_MUELLER:
             own = samples.rank[rows]
             low = np.minimum(np.searchsorted(samples.edges, x - radius, "right") - 1, own)
@@ -118,7 +118,7 @@ class LocalSmoother:
         )
 
     def width(self) -> int:
-        """The number of samples in the fullest support."""
+        """The most samples that lie in one support."""
         start, stop = self.supports()
         return int((stop - start).max())
 

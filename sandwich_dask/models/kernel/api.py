@@ -15,7 +15,7 @@ from sandwich_dask.maths.linalg.band import Band
 from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis, whole_number
 from sandwich_dask.models.kernel.choice import noise_variance, solve_kernel
 from sandwich_dask.models.kernel.problem import KernelOptions, KernelProblem, pose_kernel
-from sandwich_dask.models.kernel.sums import Residuals, Smoothers, windows_under
+from sandwich_dask.models.kernel.sums import Residuals, Smoothers, with_halos
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -139,11 +139,11 @@ def kernel_fit(
 
     With every bandwidth given, it reads the data once. Choosing bandwidths reads a lazy array of
     more than 2**22 cells again at each round of the search: about ``1 + 4 d`` times for d
-    axes, and fewer if the supports are narrow. A smaller one is read once and searched in memory.
+    axes, and fewer at small bandwidths. A smaller one is read once and searched in memory.
 
     The options from ``coords`` to ``method`` take one value, a sequence over the smoothed axes,
     or a mapping by name or position. None, for one axis or for all, is the default. Along each
-    axis, the samples times those of the fullest support may number at most 2**25.
+    axis, the length times the most samples in one support may be at most 2**25.
 
     Parameters
     ----------
@@ -161,7 +161,7 @@ def kernel_fit(
     degree
         Of the local polynomials, from 0 (Nadaraya-Watson) to 7; by default 1.
     bandwidth
-        The support's half-width, or the Gaussian's sd, in coordinate units or as a timedelta. An
+        The kernel's half-width, or the Gaussian's sd, in coordinate units or as a timedelta. An
         axis's entry may be a vector with one value for each sample. By default it is chosen
         from the data.
     method
@@ -223,7 +223,7 @@ def smoothed(problem: KernelProblem, stacklevel: int = 4) -> Any:
 def _apply(problem: KernelProblem, smoothers: Smoothers, orders: Sequence[int] = ()) -> Any:
     data = problem.sorted_data()
     if (chunks := chunks_of(data)) is not None:
-        windows_under(chunks, [smoothers])  # for its warning
+        with_halos(chunks, [smoothers])  # for its warning
     pairs = zip(smoothers.items(), orders or [0] * len(smoothers), strict=True)
     bands = {k: smoother.band(order) for (k, smoother), order in pairs}
     return problem.unsorted(reconstruct(data, bands, chunks, problem.dtype))

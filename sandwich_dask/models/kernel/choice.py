@@ -89,7 +89,7 @@ def _plug_in(problem: KernelProblem, data: Any) -> Smoothers:
     variance = noise_variance(sums, data.size)
     products, noise = curvature(data, pilot, problem.free)
     moments = np.array([smoother.kernel.variance / 2 for smoother in free.values()])
-    # Opposite curvatures cancel only to first order, so they earn no wider support.
+    # Opposite curvatures cancel only to first order, so they earn no greater bandwidth.
     bias = np.maximum(products - variance * noise, 0) * np.outer(moments, moments)
     for k, smoother in problem.smoothers.items():
         if k in free:
@@ -138,16 +138,13 @@ def _candidates(problem: KernelProblem, points: FloatArray) -> list[Smoothers]:
 
 def _ranges(problem: KernelProblem) -> tuple[FloatArray, FloatArray]:
     """The least and the greatest bandwidth to try along each free axis."""
-    ranges, limits = [], _limits(problem)
-    for k in problem.free:
-        low, high = bandwidth.bandwidth_range(problem.smoothers[k])
-        ranges.append((low, max(low, min(high, limits[k]))))
-    lows, highs = np.transpose(ranges)
-    return lows, highs
+    ranges = [bandwidth.bandwidth_range(problem.smoothers[k]) for k in problem.free]
+    low, high = np.transpose(ranges)
+    return low, np.clip(list(_limits(problem).values()), low, high)
 
 
 def _limits(problem: KernelProblem) -> Mapping[int, float]:
-    """The bandwidths at which supports become too large to search."""
+    """The widest bandwidths that the search can afford."""
     lengths = {k: len(smoother.samples) for k, smoother in problem.smoothers.items()}
     cells, limits = math.prod(lengths.values()), {}
     most = cells if cells <= _LARGE_CELLS else round((_LARGE_CELLS / 8) ** (1 / len(lengths)))

@@ -33,7 +33,7 @@ from sandwich_dask.models.inputs.coordinates import Scale
 PLUG_IN = "plug-in"
 PIECEWISE = "piecewise-aicc"
 CRITERIA = ("gcv", "aicc", "cv", PLUG_IN, PIECEWISE)
-MOST_WEIGHTS = 2**25  # along one axis: its samples times those of its fullest support
+MOST_WEIGHTS = 2**25  # along one axis: its length times the most samples in one support
 MOST_DEGREE = 7
 
 
@@ -131,7 +131,7 @@ def pose_kernel(array: Any, axis: AxisSpec, options: KernelOptions) -> KernelPro
             check_size(smoother.at(bandwidth_range(smoother)[0]), label)
         else:
             smoother = smoother.at(_bandwidth(bandwidth, scale, sorting, len(x), label))
-            _check_windows(smoother, sorting, scale, label)
+            _check_supports(smoother, sorting, scale, label)
             check_size(smoother, label)
         scales[k], sortings[k], smoothers[k] = scale, sorting, smoother
     problem = KernelProblem(array, dimensions, scales, sortings, smoothers, tuple(free), criterion)
@@ -185,7 +185,7 @@ def _bandwidth(
     return np.array([scale.length(entry, option) for entry in entries])[sorting.forward]
 
 
-def _check_windows(smoother: LocalSmoother, sorting: Sorting, scale: Scale, label: str) -> None:
+def _check_supports(smoother: LocalSmoother, sorting: Sorting, scale: Scale, label: str) -> None:
     samples, (start, stop) = smoother.samples, smoother.supports()
     held = (samples.rank[stop - 1] - samples.rank[start] + 1)[sorting.backward]
     if held.min() < smoother.fewest:

@@ -26,12 +26,12 @@ from sandwich_dask.maths.kernel.weights import LocalSmoother, covariances, lever
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 
 Smoothers: TypeAlias = Mapping[int, LocalSmoother]  # by axis
-# From a window of data in float64, the cells to sum over and the window's place, to the sums.
+# From a box of data in float64, the cells to sum over and the box's place, to the sums.
 _Summand: TypeAlias = Callable[[FloatArray, Region, Region], FloatArray]
 
 # The share of an axis, at each end, where a second derivative is too noisy to use.
 _TRIMMED = 0.05
-_LARGE_WINDOW_CELLS = 2**27
+_LARGE_BOX_CELLS = 2**27
 
 
 class Residuals(NamedTuple):
@@ -67,18 +67,18 @@ def curvature(data: Any, pilot: Smoothers, axes: Sequence[int]) -> tuple[FloatAr
     return products, noise
 
 
-def windows_under(chunks: Chunks, candidates: Sequence[Smoothers]) -> list[Ranges]:
+def with_halos(chunks: Chunks, candidates: Sequence[Smoothers]) -> list[Ranges]:
     """Each chunk with the halo that the candidates need. Warns if that is very large."""
-    windows = [ranges_of(sizes) for sizes in chunks]
+    boxes = [ranges_of(sizes) for sizes in chunks]
     for k in candidates[0]:
-        starts = [start for start, _ in windows[k]]
-        low, high = np.transpose(windows[k])
+        starts = [start for start, _ in boxes[k]]
+        low, high = np.transpose(boxes[k])
         for smoother in {candidate[k] for candidate in candidates}:
             start, stop = smoother.supports()
             low = np.minimum(low, np.minimum.reduceat(start, starts))
             high = np.maximum(high, np.maximum.reduceat(stop, starts))
-        windows[k] = tuple(zip(low.tolist(), high.tolist(), strict=True))
-    if math.prod(shape := tuple(max(sizes_of(r)) for r in windows)) > _LARGE_WINDOW_CELLS:
+        boxes[k] = tuple(zip(low.tolist(), high.tolist(), strict=True))
+    if math.prod(shape := tuple(max(sizes_of(r)) for r in boxes)) > _LARGE_BOX_CELLS:
         warnings.warn(
             f"With its halo, a chunk has shape {shape}, and each task holds a few such arrays. "
             "Rechunk so that chunks are short along the axes that are not smoothed, or give a "
@@ -86,20 +86,20 @@ def windows_under(chunks: Chunks, candidates: Sequence[Smoothers]) -> list[Range
             MemoryWarning,
             stacklevel=2,
         )
-    return windows
+    return boxes
 
 
 def _total(data: Any, candidates: Sequence[Smoothers], summand: _Summand, count: int) -> FloatArray:
     if isinstance(data, np.ndarray):
-        return _sum_window(summand, whole(data), whole(data), data)
+        return _sum_box(summand, whole(data), whole(data), data)
     # The layout groups chunks by which axes have a band, whatever it holds.
     smoothed = dict.fromkeys(candidates[0], Band(np.zeros(1, np.intp), np.ones((1, 1)), 1))
     chunks = Layout(data.chunks, smoothed).task_chunks
-    windows = windows_under(chunks, candidates)
-    cut = Cover.of(as_dask(data, chunks)).recut("cut", windows).boxes
+    boxes = with_halos(chunks, candidates)
+    cut = Cover.of(as_dask(data, chunks)).recut("cut", boxes).boxes
     places = [
-        {start: slice(*window) for (start, _), window in zip(ranges_of(c), w, strict=True)}
-        for c, w in zip(chunks, windows, strict=True)
+        {start: slice(*box) for (start, _), box in zip(ranges_of(c), w, strict=True)}
+        for c, w in zip(chunks, boxes, strict=True)
     ]
     # The sums of one chunk lie side by side along the last axis.
     sizes = (*((1,) * len(c) for c in chunks[:-1]), (count,) * len(chunks[-1]))
@@ -110,29 +110,29 @@ def _total(data: Any, candidates: Sequence[Smoothers], summand: _Summand, count:
 
 
 def _sum_chunk(
-    summand: _Summand, places: Sequence[Mapping[int, slice]], region: Region, window: AnyArray
+    summand: _Summand, places: Sequence[Mapping[int, slice]], region: Region, box: AnyArray
 ) -> FloatArray:
     place = tuple(along[part.start] for along, part in zip(places, region, strict=True))
-    return _sum_window(summand, region, place, window).reshape((1,) * (len(region) - 1) + (-1,))
+    return _sum_box(summand, region, place, box).reshape((1,) * (len(region) - 1) + (-1,))
 
 
-def _sum_window(summand: _Summand, region: Region, place: Region, window: AnyArray) -> FloatArray:
+def _sum_box(summand: _Summand, region: Region, place: Region, box: AnyArray) -> FloatArray:
     with np.errstate(over="ignore", invalid="ignore"):
-        return summand(np.ascontiguousarray(window, np.float64), region, place).ravel()
+        return summand(np.ascontiguousarray(box, np.float64), region, place).ravel()
 
 
 def _residual_sums(
-    candidates: Sequence[Smoothers], press: bool, window: FloatArray, region: Region, place: Region
+    candidates: Sequence[Smoothers], press: bool, box: FloatArray, region: Region, place: Region
 ) -> FloatArray:
     # Weights are made here, a candidate at a time: together they could outweigh the data.
     def bands(smoothers: Smoothers, axes: Sequence[int]) -> dict[int, Band]:
         return {k: smoothers[k].band(0, region[k], place[k]) for k in axes}
 
     own = [slice(r.start - p.start, r.stop - p.start) for r, p in zip(region, place, strict=True)]
-    data, first = window[tuple(own)], candidates[0]
+    data, first = box[tuple(own)], candidates[0]
     varied = [k for k in first if any(other[k] is not first[k] for other in candidates)]
     shared = bands(first, [k for k in first if k not in varied])
-    partly = one_chunk.reconstruct(window, shared, np.float64)
+    partly = one_chunk.reconstruct(box, shared, np.float64)
     carried = math.prod(n for k, n in enumerate(data.shape) if k not in first)
     squares, magnitude, sums = float(np.vdot(data, data)), float(np.abs(data).sum()), []
     for candidate in candidates:
@@ -166,7 +166,7 @@ def _curvature_sums(
     pilot: Smoothers,
     axes: Sequence[int],
     shape: tuple[int, ...],
-    window: FloatArray,
+    box: FloatArray,
     region: Region,
     place: Region,
 ) -> FloatArray:
@@ -178,7 +178,7 @@ def _curvature_sums(
         return np.append(sums, 0)
     level = {k: smoother.band(0, rows[k], place[k]) for k, smoother in pilot.items()}
     bands = [level | {k: pilot[k].band(2, rows[k], place[k])} for k in axes]
-    bends = [one_chunk.reconstruct(window, each, np.float64) for each in bands]
+    bends = [one_chunk.reconstruct(box, each, np.float64) for each in bands]
     for i, j in np.ndindex(len(axes), len(axes)):
         noise = math.prod(covariances(bands[i][k], bands[j][k]).mean() for k in pilot)
         sums[:, i, j] = np.vdot(bends[i], bends[j]), noise * bends[i].size

@@ -20,7 +20,7 @@ def test_the_constants_are_the_kernels_integrals(name):
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
-def test_the_radius_that_fills_every_window(count):
+def test_the_radius_that_fills_every_support(count):
     distinct = np.unique(TIED)
     nearest = np.sort(abs(distinct - distinct[:, None]), axis=1)
     assert Samples.of(TIED).radius_holding(count) == nearest[:, count - 1].max()

@@ -180,7 +180,7 @@ def test_values_that_cannot_be_squared_are_refused(unit):
 
 @pytest.mark.parametrize("chunk", [7, 20, 50])
 @pytest.mark.usefixtures("tiny_tasks")
-def test_clean_data_gets_the_narrowest_window_and_a_warning_at_the_callers_line(chunk):
+def test_clean_data_gets_the_narrowest_support_and_a_warning_at_the_callers_line(chunk):
     with pytest.warns(UndersmoothingWarning) as caught:
         fit = kernel_fit(da.from_array(curve((50,), sd=0), chunk))
     assert fit.bandwidth[0] == pytest.approx(1.02)

@@ -88,7 +88,7 @@ def test_a_bandwidth_for_each_sample():
 
 
 @pytest.mark.parametrize("origin", [0, 1.7e9])
-def test_rounding_does_not_decide_who_is_on_the_edge_of_a_uniform_window(origin):
+def test_rounding_does_not_decide_who_is_on_the_edge_of_a_uniform_support(origin):
     x = origin + 0.1 * np.arange(40)
     result = kernel_smooth(NOISE, coords=x, kernel="uniform", degree=0, bandwidth=0.2)
     assert_allclose(result[2:-2], np.convolve(NOISE, np.ones(5) / 5, "valid"))
@@ -160,7 +160,7 @@ def test_a_long_axis_is_smoothed_within_the_limit_and_refused_past_it():
 
 
 def test_huge_halos_warn(monkeypatch):
-    monkeypatch.setattr(kernel_sums, "_LARGE_WINDOW_CELLS", 100)
+    monkeypatch.setattr(kernel_sums, "_LARGE_BOX_CELLS", 100)
     with pytest.warns(MemoryWarning, match=r"shape \(9, 20\)"):
         kernel_smooth(da.ones((30, 20), chunks=(1, 20)), 0, bandwidth=5)
 
@@ -198,7 +198,7 @@ def test_holes_are_refused(hole):
             attempt()
 
 
-def test_a_thin_window_is_named_with_the_bandwidth_that_fills_it():
+def test_a_thin_support_is_named_with_the_bandwidth_that_fills_it():
     x = [9, 0, 1, 2, 9, 3]
     with pytest.raises(InputError, match=r"position 0 of axis 0 holds too few.* above 6,"):
         kernel_smooth(NOISE[:6], coords=x, bandwidth=6)
