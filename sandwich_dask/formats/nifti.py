@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.formats.cf.packing import unpack
 from sandwich_dask.formats.common.base import Compute, Output, Variable
-from sandwich_dask.formats.common.detect import GZIP, NIFTI_HEADER_BYTES, first_bytes, nifti_version
+from sandwich_dask.formats.common.detect import GZIP, first_bytes
 from sandwich_dask.formats.common.files import Placement, SharedFile, require_length
 from sandwich_dask.formats.common.reading import FileArray, Region, computed, native, slab_shape
 from sandwich_dask.formats.common.tree import RECORD
@@ -104,7 +104,7 @@ def open_nifti(location: Location) -> NiftiSource:
     where, zipped = str(location), first_bytes(location, 2) == GZIP
     with location.open() as stored:
         file: Any = gzip.GzipFile(fileobj=stored) if zipped else stored
-        kind = Nifti2Header if nifti_version(file.read(NIFTI_HEADER_BYTES)) == 2 else Nifti1Header
+        kind = Nifti2Header if file.read(8)[4:] == b"n+2\0" else Nifti1Header
         file.seek(0)
         header: Any = kind.from_fileobj(file)
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()

@@ -1,11 +1,12 @@
-"""What a job asks of the formats: open a source, check a target, write a result.
+"""The table of formats, and what a job asks of it: open a source, check and write a target."""
 
-Each format's library is imported when a file needs it, since start-up counts in a short job.
-"""
-
-from collections.abc import Sequence
+import pkgutil
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Protocol, cast
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -16,43 +17,107 @@ from zarr.abc.store import Store
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats import masks
 from sandwich_dask.formats.common.base import Compute, Output, Source, StoreBlocks, Variable
-from sandwich_dask.formats.common.detect import SUFFIXES, format_of_content, format_of_name
+from sandwich_dask.formats.common.detect import GZIP, HDF5, first_bytes
 from sandwich_dask.formats.common.reading import blaming, require
 from sandwich_dask.formats.ome import export as ome_export
 from sandwich_dask.formats.ome.image import OmeZarrSource, is_ome, open_ome_zarr
-from sandwich_dask.formats.single import SingleSource, bare_array
+from sandwich_dask.formats.single import bare_array
 from sandwich_dask.formats.zarr import zipped
 from sandwich_dask.formats.zarr.read import open_root, read_node, read_tree
 from sandwich_dask.formats.zarr.write import ZarrWriter
 from sandwich_dask.storage.location import Location
 
-__all__ = [
-    "is_result",
-    "open_mask",
-    "open_source",
-    "sibling_needed",
-    "target_kind",
-    "write_file",
-    "write_zarr",
-]
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file. By default, only a source of that kind can become one, and writes it."""
+
+    name: str
+    endings: tuple[str, ...]
+    signature: bytes  # a pattern for its first bytes
+    opener: str  # the function from a Location to a Source; by name, as start-up counts
+    needs: tuple[str, ...] = ()  # the extra that installs its libraries, and then their modules
+    accepts: Callable[[Source], bool] = lambda source: False  # other sources that can become one
+    check: Callable[..., None] = lambda source, name, dtype: source.check_file(name, dtype)
+    write: Callable[..., None] = lambda source, *arguments: source.write_file(*arguments)
+    confirm: Callable[[Location], object] = lambda location: True  # if the signature is too weak
 
 
+def _holds_variables(source: Source) -> bool:
+    return hasattr(source, "result")
+
+
+def _open_netcdf(location: Location) -> Source:
+    from sandwich_dask.formats.cf.dataset import DatasetSource
+    from sandwich_dask.formats.netcdf.read import read_netcdf
+
+    return DatasetSource("NetCDF", str(location), read_netcdf(location))
+
+
+def _open_zipped(location: Location) -> Source:
+    return _open_zarr(zipped.open_zipped(location), str(location))
+
+
+def _write_zipped(source: Source, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
+    zipped.write_zipped(partial(write_zarr, source, outputs, name=path.name), path, compute)
+
+
+def _check_store(source: Source, name: str, dtype: np.dtype[Any]) -> None:
+    if _becomes_ome(source, name):
+        ome_export.require_image(source)
+
+
+FORMATS = (
+    Format(
+        "NetCDF",
+        (".nc", ".nc4", ".nc3", ".cdf", ".netcdf"),
+        rb"CDF[\x01\x02\x05]|" + HDF5,
+        "registry:_open_netcdf",
+        ("netcdf", "netCDF4"),
+        accepts=_holds_variables,
+    ),
+    Format(
+        "TIFF",
+        (".tif", ".tiff", ".btf", ".tf8"),
+        rb"II[*+]\0|MM\0[*+]",
+        "tiff.source:open_tiff",
+        ("tiff", "tifffile"),
+    ),
+    Format(
+        "zipped Zarr",
+        (".zip", ".ozx"),
+        rb"PK\x03\x04",
+        "registry:_open_zipped",
+        accepts=lambda source: True,
+        check=_check_store,
+        write=_write_zipped,
+        confirm=lambda location: zipped.store_folder(location) is not None,
+    ),
+    Format(
+        "NIfTI",
+        (".nii", ".nii.gz"),
+        rb".{344}n\+1\0|.{4}n\+2\0",
+        "nifti:open_nifti",
+        ("nifti", "nibabel", "indexed_gzip"),
+    ),
+)
 _NOT_WRITTEN = (
     *(".h5", ".hdf5", ".hdf", ".npy", ".npz", ".mat", ".csv", ".png", ".jpg", ".jpeg"),
     *(".mrc", ".nrrd", ".mgz", ".img", ".hdr", ".dcm", ".grib", ".grib2", ".n5", ".gz"),
 )
 
 
-class _Writable(Source, Protocol):
-    """A source as the registry sees it. The last two methods serve its own file format."""
+def _by_name(name: str) -> Format | None:
+    """The kind of file that ``name`` stands for; None for a Zarr store."""
+    return next((kind for kind in FORMATS if name.lower().endswith(kind.endings)), None)
 
-    @property
-    def where(self) -> str: ...
-    @property
-    def zarr_format(self) -> int: ...
-    def write_zarr(self, outputs: Sequence[Output], writer: ZarrWriter) -> None: ...
-    def check_file(self, name: str, dtype: np.dtype[Any]) -> None: ...
-    def write_file(self, outputs: Sequence[Output], path: Path, compute: Compute) -> None: ...
+
+def _by_content(location: Location) -> Format | None:
+    head, kinds = first_bytes(location, 1024), list(FORMATS)
+    if head.startswith(GZIP):
+        head = first_bytes(location, 1024, inflate=True)
+        kinds = [kind for kind in kinds if kind.endings[-1].endswith(".gz")]
+    return next((kind for kind in kinds if re.match(kind.signature, head, re.DOTALL)), None)
 
 
 def open_source(location: Location) -> Source:
@@ -73,33 +138,18 @@ def open_source(location: Location) -> Source:
 
 
 def _open_file(location: Location) -> Source:
-    match format_of_content(location):
-        case "NetCDF":
-            require("NetCDF", "netcdf", "netCDF4")
-            from sandwich_dask.formats.cf.dataset import DatasetSource
-            from sandwich_dask.formats.netcdf.read import read_netcdf
-
-            return DatasetSource("NetCDF", str(location), read_netcdf(location))
-        case "NIfTI":
-            require("NIfTI", "nifti", "nibabel", "indexed_gzip")
-            from sandwich_dask.formats.nifti import open_nifti
-
-            return open_nifti(location)
-        case "TIFF":
-            require("TIFF", "tiff", "tifffile")
-            from sandwich_dask.formats.tiff.source import open_tiff
-
-            return open_tiff(location)
-        case "zipped Zarr":
-            return _open_zarr(zipped.open_zipped(location), str(location))
-    if named := format_of_name(location.name):
+    if kind := _by_content(location):
+        require(kind.name, *kind.needs)
+        source: Source = pkgutil.resolve_name(f"{__package__}.{kind.opener}")(location)
+        return source
+    if kind := _by_name(location.name):
         raise InputError(
-            f"{location} does not begin as a {named} file does. It may be empty, truncated or "
+            f"{location} does not begin as a {kind.name} file does. It may be empty, truncated or "
             "misnamed; copy or export it again."
         )
     raise InputError(
-        f"{location} is in no format that is read here. "
-        "Give a Zarr store (its folder), or a NetCDF, NIfTI (.nii) or TIFF file."
+        f"{location} is in no format that is read here. Give a Zarr store (its folder), "
+        f"or a file in one of these formats: {', '.join(kind.name for kind in FORMATS)}."
     )
 
 
@@ -126,34 +176,22 @@ def target_kind(
 
     Give the ``dtype`` that the user asked for, so that it too is refused before any data is read.
     """
-    _check_target(cast("_Writable", source), target.name, np.dtype(dtype or np.float32))
-    return "file" if format_of_name(target.name) else "zarr"
+    return "file" if _checked(source, target.name, np.dtype(dtype or np.float32)) else "zarr"
 
 
-def _check_target(source: _Writable, name: str, dtype: np.dtype[Any]) -> None:
-    kind = format_of_name(name)
-    own = "NetCDF" if _holds_variables(source) else source.format
-    if kind not in (None, "zipped Zarr", own) or (not kind and name.lower().endswith(_NOT_WRITTEN)):
-        endings = [".zarr", *(ends[0] for each, ends in SUFFIXES.items() if each == own)]
+def _checked(source: Source, name: str, dtype: np.dtype[Any]) -> Format | None:
+    able = [kind for kind in FORMATS if kind.name == source.format or kind.accepts(source)]
+    if (kind := _by_name(name)) in able and kind:
+        require(kind.name, *kind.needs)
+        kind.check(source, name, dtype)
+    elif kind or name.lower().endswith(_NOT_WRITTEN):
         raise InputError(
             f"{source.where} ({source.format}) cannot be written as {name}. "
-            f"End the target's name in {' or '.join(endings)}."
+            f"End the target's name in {' or '.join(['.zarr', *(k.endings[0] for k in able)])}."
         )
-    if kind == own:
-        if kind == "NetCDF":
-            require("NetCDF", "netcdf", "netCDF4")
-        source.check_file(name, dtype)
-    elif _becomes_ome(source, name):
-        if not isinstance(source, SingleSource):
-            raise InputError(
-                f"{source.where} is not one image, so cannot become OME-Zarr. "
-                "End the target's name in .zarr, without .ome."
-            )
-        ome_export.require_image(source.variable, source.where)
-
-
-def _holds_variables(source: Source) -> bool:
-    return source.format in ("Zarr", "NetCDF") and not isinstance(source, SingleSource)
+    else:
+        _check_store(source, name, dtype)
+    return kind
 
 
 def _becomes_ome(source: Source, name: str) -> bool:
@@ -168,48 +206,31 @@ def sibling_needed(source: Source, target: Location) -> bool:
 
 def is_result(location: Location) -> bool:
     """Whether ``location`` holds an array store, or a file of the format that its name says."""
-    kind = format_of_name(location.name)
     try:
         with blaming(location):
-            if kind is None:
-                return open_root(location.zarr_store(), "", consolidated=True) is not None
-            if format_of_content(location) != kind:
-                return False
-            return kind != "zipped Zarr" or zipped.store_folder(location) is not None
+            if kind := _by_name(location.name):
+                return _by_content(location) is kind and bool(kind.confirm(location))
+            return open_root(location.zarr_store(), "", consolidated=True) is not None
     except InputError:
         return False
 
 
 def write_zarr(
-    source: Source,
-    outputs: Sequence[Output],
-    store: Store,
-    store_blocks: StoreBlocks,
-    name: str = "",
+    source: Source, outputs: Sequence[Output], store: Store, blocks: StoreBlocks, name: str = ""
 ) -> None:
-    """Write the result into ``store`` now, filling each large array through ``store_blocks``.
+    """Write the result into ``store`` now, filling each large array through ``blocks``.
 
     ``name`` is the target's, since a scan or a stack becomes OME-Zarr under ``*.ome.zarr``.
     ``store`` must list and give back the metadata written to it, which is consolidated last.
     """
-    if isinstance(source, SingleSource) and _becomes_ome(source, name):
-        (output,) = outputs
-        ome_export.write_image(source.node, output, ZarrWriter(store, store_blocks, 3))
+    if _becomes_ome(source, name):
+        ome_export.write_image(source, outputs[0], ZarrWriter(store, blocks, 3))
     else:
-        writable = cast("_Writable", source)
-        writable.write_zarr(outputs, ZarrWriter(store, store_blocks, writable.zarr_format))
+        source.write_zarr(outputs, ZarrWriter(store, blocks, source.zarr_format))
 
 
 def write_file(source: Source, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
     """Write the result to ``path`` now, piece by piece, in the format that its name says."""
-    writable = cast("_Writable", source)
-    for output in outputs:
-        _check_target(writable, path.name, output.data.dtype)
-    if format_of_name(path.name) == "zipped Zarr":
-        zipped.write_zipped(
-            lambda store, blocks: write_zarr(source, outputs, store, blocks, path.name),
-            path,
-            compute,
-        )
-    else:
-        writable.write_file(outputs, path, compute)
+    (kind,) = {_checked(source, path.name, output.data.dtype) for output in outputs}
+    assert kind is not None
+    kind.write(source, outputs, path, compute)

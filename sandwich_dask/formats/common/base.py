@@ -57,7 +57,13 @@ class Source(Protocol):
 
     @property
     def format(self) -> str:
-        """The format's name, for messages."""
+        """The name of its record in the registry, or of a kind of Zarr store."""
+
+    @property
+    def where(self) -> str: ...
+    @property
+    def zarr_format(self) -> int: ...
+    def write_zarr(self, outputs: Sequence[Output], writer: Any) -> None: ...
 
     def fields(self) -> list[str]:
         """The names of the variables that could be smoothed."""

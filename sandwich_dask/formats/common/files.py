@@ -1,5 +1,6 @@
 """Reading parts of one large file, from many threads and processes."""
 
+import math
 import operator
 import threading
 import uuid
@@ -32,10 +33,8 @@ class Placement:
 
     @classmethod
     def contiguous(cls, offset: int, shape: Sequence[int], dtype: np.dtype[Any]) -> "Placement":
-        strides = [dtype.itemsize]
-        for size in reversed(shape):
-            strides.insert(0, strides[0] * size)
-        return cls(offset, tuple(strides[1:]), dtype)
+        strides = [dtype.itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        return cls(offset, tuple(strides), dtype)
 
     def end(self, shape: Sequence[int]) -> int:
         """The length that a file needs to hold an array of ``shape``."""
@@ -92,10 +91,6 @@ _slots: dict[str, _Slot] = {}
 _slots_lock = threading.Lock()
 
 
-def _release(token: str) -> None:
-    _slots.pop(token, None)
-
-
 class SharedFile(Generic[Handle]):
     """A file that is dear to open, and so is opened once in each process that gets a copy of this.
 
@@ -104,7 +99,7 @@ class SharedFile(Generic[Handle]):
 
     def __init__(self, location: Location, open_file: Callable[[Location, ExitStack], Handle]):
         self._location, self._open_file, self._token = location, open_file, uuid.uuid4().hex
-        weakref.finalize(self, _release, self._token)
+        weakref.finalize(self, _slots.pop, self._token, None)
 
     @contextmanager
     def borrowed(self) -> Iterator[Handle]:
@@ -113,7 +108,7 @@ class SharedFile(Generic[Handle]):
             slot = _slots.pop(self._token, _Slot())
             _slots[self._token] = slot  # last, as the most recently used
             for token in list(_slots)[:-_OPEN_FILES]:
-                _release(token)
+                _slots.pop(token, None)
         with slot.lock:
             if slot.handle is None:
                 slot.handle = self._open_file(self._location, slot.stack)

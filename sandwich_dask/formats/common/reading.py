@@ -22,7 +22,7 @@ PIECE_CELLS = 2**22
 Region = tuple[slice, ...]
 
 
-def require(format_name: str, extra: str, *modules: str) -> None:
+def require(format_name: str, extra: str = "", *modules: str) -> None:
     """Refuse a format whose library is absent, naming the extra that brings it."""
     for module in modules:
         if importlib.util.find_spec(module) is None:

@@ -1,32 +1,36 @@
 """Write a scan, a stack or a bare array as a new OME-Zarr 0.5 image."""
 
 from dataclasses import replace
+from typing import cast
 
 import dask.array as da
 import numpy as np
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.common.base import Output, Variable
+from sandwich_dask.formats.common.base import Output, Source
 from sandwich_dask.formats.common.tree import RECORD, Node
 from sandwich_dask.formats.common.units import unit_name
 from sandwich_dask.formats.ome.image import Level, write_pyramid
+from sandwich_dask.formats.single import SingleSource
 from sandwich_dask.formats.zarr.write import ZarrWriter
 
 _KINDS = {"t": "time", "c": "channel", "s": "channel", "z": "space", "y": "space", "x": "space"}
 _COARSEST = 512  # pixels along the longer side of the last level
 
 
-def require_image(variable: Variable, where: str) -> None:
-    dims = set(variable.dims)
+def require_image(source: Source) -> SingleSource:
+    dims = set(source.variable.dims) if isinstance(source, SingleSource) else set()
     if not {"y", "x"} <= dims <= set(_KINDS) or {"c", "s"} <= dims:
         raise InputError(
-            f"{where} has dimensions {variable.dims}, and OME-Zarr takes t, c, z, y and x. "
+            f"{source.where} is not one image along t, c, z, y and x, so cannot become OME-Zarr. "
             "End the target's name in .zarr, without .ome."
         )
+    return cast("SingleSource", source)
 
 
-def write_image(node: Node, output: Output, writer: ZarrWriter) -> None:
+def write_image(source: Source, output: Output, writer: ZarrWriter) -> None:
     """Write ``output`` in OME's order of axes, with levels that halve y and x."""
+    node = require_image(source).node
     dims = tuple(dim for dim in _KINDS if dim in output.variable.dims)
     order = [output.variable.dims.index(dim) for dim in dims]
     data, chunks = output.data.transpose(order), [node.chunks[axis] for axis in order]

@@ -41,11 +41,8 @@ class OmeZarrSource:
     tree: Tree
     images: Mapping[str, Image]
     xml: bytes | None
+    zarr_format: int
     format: str = "OME-Zarr"
-
-    @property
-    def zarr_format(self) -> int:
-        return self.tree.zarr_format
 
     def fields(self) -> list[str]:
         return list(self.images)
@@ -74,12 +71,8 @@ class OmeZarrSource:
                 writer.array(path, node)
         if self.xml is not None:
             series = _ome(self.tree.groups.get("OME", {})).get("series")
-            types = {
-                series.index(out.variable.name)
-                if series
-                else int(out.variable.name): out.data.dtype
-                for out in outputs
-            }
+            number = series.index if series else int
+            types = {number(out.variable.name): out.data.dtype for out in outputs}
             writer.document(_XML, ome_xml.with_pixel_types(self.xml, types))
 
 
@@ -132,8 +125,8 @@ def open_ome_zarr(root: zarr.Group, where: str) -> OmeZarrSource:
         }
         if not images:
             raise InputError(f"{where} is OME-Zarr, but holds no image. Give an image's folder.")
-        collection = "bioformats2raw.layout" in _ome(root.attrs)
-        return OmeZarrSource(where, tree, images, read_document(root, _XML) if collection else None)
+        xml = read_document(root, _XML) if "bioformats2raw.layout" in _ome(root.attrs) else None
+        return OmeZarrSource(where, tree, images, xml, tree.zarr_format)
 
 
 def _require_supported(ome: Mapping[str, Any], where: str) -> None:

@@ -31,9 +31,7 @@ def _strictly(location: Location) -> Iterator[None]:
         if record.thread != thread or record.levelno < logging.WARNING:
             return True
         if _LOST_PAGES.search(message := record.getMessage()):
-            complaints.append(
-                re.sub(r"^<.*?> ", "", message).removesuffix("Missing data are zeroed")
-            )
+            complaints.append(re.sub(r"^<.*?> |Missing data are zeroed$", "", message))
         return False  # the rest concern tags that play no part here
 
     logger = logging.getLogger("tifffile")
@@ -72,10 +70,14 @@ class PagedArray(FileArray):
     file: SharedFile[list[Any]]
     image: int
     page_axes: str  # the axes that lie within one page, as in "YXS"
+    paged: tuple[int, ...]  # ``shape`` as the pages have it, with axes of length 1 added or dropped
 
     def read(self, region: Region) -> NDArray[Any]:
+        sizes = [part.stop - part.start for part in region]
+        long = iter(part for part, size in zip(region, self.shape, strict=True) if size > 1)
+        region = tuple(next(long) if size > 1 else slice(0, 1) for size in self.paged)
         block = np.zeros([part.stop - part.start for part in region], self.dtype)
-        outer = self.ndim - len(self.page_axes)
+        outer = block.ndim - len(self.page_axes)
         within = dict(zip(self.page_axes, region[outer:], strict=True))
         # tifffile places segments in five axes: planes of samples, Z, Y, X, samples of a pixel.
         planar = self.page_axes.startswith("S")
@@ -83,11 +85,11 @@ class PagedArray(FileArray):
         wanted = [within.get(name, slice(0, 1)) for name in names]
         for index in np.ndindex(block.shape[:outer]):
             cell = [i + part.start for i, part in zip(index, region, strict=False)]
-            number = int(np.ravel_multi_index(cell, self.shape[:outer])) if outer else 0
+            number = int(np.ravel_multi_index(cell, self.paged[:outer])) if outer else 0
             page = block[index].reshape([part.stop - part.start for part in wanted])
             for segment, corner in self._segments(number, wanted):
                 _paste(segment[np.newaxis], corner, page, wanted)
-        return block
+        return block.reshape(sizes)
 
     def _segments(self, number: int, wanted: list[slice]) -> Iterator[tuple[Any, Any]]:
         with self.file.borrowed() as series:
@@ -129,18 +131,6 @@ def _paste(segment: NDArray[Any], corner: Any, page: NDArray[Any], wanted: list[
     page[tuple(target)] = segment[tuple(source)]
 
 
-@dataclass(frozen=True, eq=False)
-class _Squeezed(FileArray):
-    """``stored``, with axes of length 1 added or dropped."""
-
-    stored: LazyArray
-
-    def read(self, region: Region) -> NDArray[Any]:
-        long = iter(part for part, size in zip(region, self.shape, strict=True) if size > 1)
-        block = self.stored[tuple(next(long) if n > 1 else slice(0, 1) for n in self.stored.shape)]
-        return block.reshape([part.stop - part.start for part in region])
-
-
 def lazy_image(
     location: Location, file: SharedFile[list[Any]], series: Any, image: int
 ) -> LazyArray:
@@ -175,8 +165,6 @@ def lazy_image(
     segment = dict(zip("ZYX", _segment_shape(key), strict=True))
     unit = [min(segment.get(axis, n), n) for axis, n in zip(key.axes, key.shape, strict=True)]
     chunks = tuple(map(min, slab_shape(paged, [1] * len(outer) + unit), paged))
-    stored = PagedArray(where, paged, dtype, chunks, file, image, key.axes)
     pieces = iter(piece for piece, size in zip(chunks, paged, strict=True) if size > 1)
-    return _Squeezed(
-        where, shape, dtype, tuple(next(pieces) if n > 1 else 1 for n in shape), stored
-    )
+    chunks = tuple(next(pieces) if size > 1 else 1 for size in shape)
+    return PagedArray(where, shape, dtype, chunks, file, image, key.axes, paged)

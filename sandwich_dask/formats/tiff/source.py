@@ -151,6 +151,7 @@ def _style(series: Any, number: int, count: int, where: str) -> TiffStyle:
     decoded_to_rgb = key.photometric == PHOTOMETRIC.YCBCR and key.compression in (6, 7)
     photometric = PHOTOMETRIC.RGB if decoded_to_rgb else key.photometric
     kept = [key.tags[code] for code in _KEPT_TAGS if code in key.tags]
+    values = [tag.value.encode() if isinstance(tag.value, str) else tag.value for tag in kept]
     return TiffStyle(
         kind=series.kind if series.kind in ("ome", "imagej") else "plain",
         axes=series.axes,
@@ -165,9 +166,5 @@ def _style(series: Any, number: int, count: int, where: str) -> TiffStyle:
         units=units,
         notes=notes,
         xml=(tiff.ome_metadata, number) if series.kind == "ome" else None,
-        tags=[(tag.code, tag.dtype, tag.count, _tag_value(tag.value), True) for tag in kept],
+        tags=[(t.code, t.dtype, t.count, v, True) for t, v in zip(kept, values, strict=True)],
     )
-
-
-def _tag_value(value: Any) -> Any:
-    return value.encode() if isinstance(value, str) else value

@@ -88,9 +88,7 @@ def write_tiff(style: TiffStyle, output: Output, path: Path, compute: Compute) -
     elif kind == "ome" and style.xml is None:
         options["metadata"] = _new_ome_metadata(style, record)
     elif kind == "plain":
-        notes = {
-            key: value for key, value in style.notes.items() if key not in ("shape", "truncated")
-        }
+        notes = {key: v for key, v in style.notes.items() if key not in ("shape", "truncated")}
         options["metadata"] = {**notes, "axes": axes, RECORD: as_json(output.record)}
 
     # A page's axes are last: (samples,) y, x (, samples); tifffile's letters may misname them.
@@ -153,9 +151,7 @@ def _imagej_metadata(style: TiffStyle, output: Output, axes: str, record: str) -
         stale |= _IMAGEJ_DISPLAY
     notes = {key: value for key, value in style.notes.items() if key not in stale}
     for key, value in notes.items():
-        if key.islower() and isinstance(
-            value, str
-        ):  # its description is ASCII, with Java's escapes
+        if key.islower() and isinstance(value, str):  # ASCII, with Java's escapes
             notes[key] = "".join(c if c.isascii() else f"\\u{ord(c):04X}" for c in value)
     if "S" in style.axes and "S" not in axes:
         notes["mode"] = "composite"
