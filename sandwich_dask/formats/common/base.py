@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.labelled.derivatives import Step
+
+Role = Literal["space", "time", "channel", "category"]  # a category: members, stations, positions
 
 
 class LazyArray(Protocol):
@@ -39,6 +41,10 @@ class Variable:
     default_per: tuple[str, ...] = ()  # dimensions whose slices each get their own lam
     affine: NDArray[np.float64] | None = None  # a scan's (4, 4) map from voxels to millimetres
     coord_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by dimension
+    roles: Mapping[str, Role] = field(default_factory=dict)  # by dimension, where it is known
+    units: Mapping[str, str] = field(default_factory=dict)  # of ``coords``, as in "mm", "um", "s"
+    missing: tuple[str, ...] = ()  # what marks missing cells, as in "the no-data value -9999"
+    left_out: tuple[str, ...] = ()  # what the file holds and the result lacks, each a sentence
 
 
 @dataclass(frozen=True)
