@@ -134,7 +134,7 @@ def _draw_criterion(
 ) -> None:
     middle = tuple(n // 2 for n in grid.slices)
     axes = row.subplots(1, len(grid.axes), squeeze=False)[0]
-    axes[0].set_ylabel("AICc" if criterion.name == "aicc" else "log GCV")
+    axes[0].set_ylabel(criterion.rule.label)
     for i, (ax, k) in enumerate(zip(axes, grid.positions, strict=True)):
         lam, (lams, scores) = solution.lam[middle][i], solution.profiles[middle][i]
         title = f"{_name(grid, k)}: lam {lam:.3g}"
