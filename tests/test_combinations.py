@@ -1,4 +1,4 @@
-"""Every pair of features, through a job: it gives the in-memory result, or is refused by name."""
+"""Every pair of features, through a job: it gives the dense formula's result, or is refused."""
 
 import itertools
 
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
 
 import sandwich_dask as sd
 from tests import dense
@@ -34,6 +35,40 @@ REFUSED = set(itertools.product(["mask", "weights", "robust"], ["cv", "standard_
 def interrupt(label, done, total):
     if label.startswith("write") and done > total // 2:
         raise KeyboardInterrupt
+
+
+def spline(n, knots, lam, classical, periodic):
+    """B, its derivative and ``B'B + lam D'D``, for one axis."""
+    step = (n if periodic else n - 1) / knots
+    columns = np.arange(knots + 3) % (knots if periodic else knots + 3)
+    splines = BSpline(step * np.arange(-3, knots + 4), np.eye(columns.max() + 1)[columns], 3)
+    if classical:
+        points = np.add.outer(np.arange(knots), (1 + np.array([-1, 1]) / np.sqrt(3)) / 2)
+        root = splines(points.ravel(), 2) / np.sqrt(2)
+    else:
+        root = np.diff(splines.c, 2, axis=0)[: knots if periodic else None]
+    b = splines(np.arange(n))
+    return b, splines(np.arange(n), 1), b.T @ b + lam * root.T @ root
+
+
+def formula(fit, run, options, weights):
+    """One run's fitted values, slopes along x and variances over sigma**2, at the fit's lam."""
+    (by, _, whole_y), (bx, slope, whole_x) = (
+        spline(n, knots, np.broadcast_to(lam, 2)[run], "basis" in options, periodic)
+        for n, knots, lam, periodic in zip(
+            (12, 14), fit.knots, fit.lam, (False, "period" in options), strict=True
+        )
+    )
+    b, w = np.kron(by, bx), weights.ravel()
+    inverse = np.linalg.pinv((b.T * (w - 1)) @ b + np.kron(whole_y, whole_x), 1e-15)
+    theta = inverse @ b.T @ (w * DATA[run].ravel())
+    found = b @ theta, np.kron(by, slope) @ theta, np.sum(b @ inverse * b, 1)
+    return np.reshape(found, (3, 12, 14))
+
+
+def distance(found, expected):
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+    return np.sqrt(np.nanmean((found - expected) ** 2))
 
 
 @pytest.mark.parametrize("pair", list(itertools.combinations(FEATURES, 2)), ids="+".join)
@@ -66,11 +101,23 @@ def test_pair(pair, tmp_path):
     assert report.fits_resumed == ("resume" in pair)
 
     fit = sd.fit(DATA, ("y", "x"), dims=DIMS, **options)
-    assert_allclose(zarr.open_array(target)[:], fit.fitted(), atol=3e-3)
-    assert np.nanstd(fit.fitted() - dense.noisy((12, 14), 0)) < 0.35
+    weights = given = np.ones(DATA.shape) * options.get("mask", 1) * options.get("weights", 1)
+    if "robust" in pair:
+        sizes = np.abs(DATA - fit.fitted()) * np.sqrt(given)
+        scale = np.nanmedian(sizes, (1, 2) if "per" in pair else None, keepdims=True) / 0.6745
+        weights = given * (1 - np.fmin(sizes / (4.685 * scale), 1) ** 2) ** 2
+    exact = np.stack([formula(fit, run, options, weights[run]) for run in range(2)], 1)
+    fitted, slopes, variances = np.where(given > 0, exact, np.nan)
+    # Reweighting stops once the scale has settled, which is a little short of the fixed point.
+    slack = 0.012 if "robust" in pair else 1e-3 if {"mask", "weights"} & {*pair} else 1e-5
+    written = zarr.open_array(target)[:]
+    assert_allclose(written, fit.fitted(), atol=min(slack, 3e-3))
+    assert distance(written, fitted) < slack
     if "standard_error" in pair:
         written = zarr.open_array(tmp_path / "out_standard_error.zarr")[:]
-        assert_allclose(written, fit.standard_error(), rtol=0.01)
+        pooled = (1, 2) if "per" in pair else None
+        rss = np.sum((DATA - fitted) ** 2, pooled, keepdims=True)
+        spare = np.sum(1 - variances, pooled, keepdims=True)
+        assert_allclose(written, np.sqrt(rss / spare * variances), rtol=1e-4)
     if "derivative" in pair:
-        written = zarr.open_array(tmp_path / "out_derivative.zarr")[:]
-        assert_allclose(written, fit.derivative({"x": 1}), atol=3e-3)
+        assert distance(zarr.open_array(tmp_path / "out_derivative.zarr")[:], slopes) < slack

@@ -62,7 +62,7 @@ class Corner:
 
 
 class Equations:
-    """A ``splines.conjugate.System`` at one ``lam``.
+    """A ``maths.linalg.conjugate.System`` at one ``lam``.
 
     The preconditioner is ``corner`` on the smoothest modes. On the others it is the smoother of
     complete data whose weights all equal ``density``.

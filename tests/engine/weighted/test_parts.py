@@ -1,14 +1,19 @@
 """The pieces of the weighted solver, each against NumPy on dense matrices."""
 
+import functools
+
 import dask.array as da
 import numpy as np
 import pytest
 
 from sandwich_dask.engine.graph.blocks import Blocks
+from sandwich_dask.engine.graph.layout import Layout
 from sandwich_dask.engine.graph.windows import sizes_of
 from sandwich_dask.engine.weighted import bisquare, holes
+from sandwich_dask.engine.weighted import products as chunked
 from sandwich_dask.engine.weighted.equations import Cores, Equations
-from sandwich_dask.engine.weighted.observed import weigh_cells
+from sandwich_dask.engine.weighted.observed import observe, weigh_cells
+from sandwich_dask.engine.weighted.products import InChunks
 from sandwich_dask.maths.linalg import probes
 from sandwich_dask.maths.linalg.conjugate import descend, starting_at
 from sandwich_dask.maths.pspline.axis import Axis
@@ -83,6 +88,27 @@ def test_low_modes_solve_each_slice():
         matrix = (a.T * weights[:, i].ravel()) @ a + np.eye(22)
         found = solve(sides)[:, :, i].reshape(3, -1)
         np.testing.assert_allclose(found @ matrix, sides[:, :, i].reshape(3, -1), atol=1e-9)
+
+
+def test_the_coarse_grid_solves_the_smoothest_modes(monkeypatch):
+    monkeypatch.setattr(chunked, "_FEWEST_BINS", 40**2)
+    axis, used = Axis(np.arange(100.0), 45), np.hypot(*np.ogrid[-40:60, -55:45]) > 30
+    data, a = da.from_array(np.where(used, 1, np.nan)), axis.band.times(axis.spectrum.rotation)
+    layout = Layout(data.chunks, {0: axis.band, 1: axis.band})
+    observed = observe(layout, functools.partial(weigh_cells, False), data)
+    products = InChunks(layout, dict.fromkeys((0, 1), axis.spectrum.rotation), observed, "f8")
+    terms = np.ix_(*[30 * axis.spectrum.eigenvalues] * 2)
+    corner = products.corner(terms, np.ones((1, 1)))
+    assert corner.counts == {0: 25, 1: 25}
+
+    low, costs = np.kron(a[:, :25], a[:, :25]), penalty(terms)[:25, :25].ravel()
+    matrix = (low.T * used.ravel()) @ low + np.diag(costs)
+    # The hardest error to remove is one that only the hole sees.
+    exact = low.T @ (~used).ravel() / (1 + costs)
+    side = matrix @ exact
+    errors = [corner.solve(side.reshape(25, 25)).ravel() - exact, side / (1 + costs) - exact]
+    coarse, blind = (e @ matrix @ e / (exact @ side) for e in errors)
+    assert coarse < 0.01 < 0.1 < blind
 
 
 @pytest.mark.parametrize("steps", [10, 40])

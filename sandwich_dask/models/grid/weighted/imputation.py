@@ -1,6 +1,6 @@
-"""Choosing ``lam`` for weighted data from complete data that is imputed from it.
+"""Choosing ``lam`` for weighted data by imputing complete data.
 
-That data is the fit plus its weighted residuals over the local density of the weights. Near
+The imputed data is the fit plus its weighted residuals over the local density of the weights. Near
 the current ``lam`` it answers a change as the real data does, but for the edges of holes, and
 the search on complete data costs no pass.
 """
