@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, ignoring
 from sandwich_dask.formats.common.base import Compute, Output
 from sandwich_dask.formats.common.reading import PIECE_CELLS, computed
 from sandwich_dask.formats.common.tree import RECORD
@@ -111,13 +110,12 @@ def write_tiff(style: TiffStyle, output: Output, path: Path, compute: Compute) -
     big = kind != "imagej" and data.nbytes * (1.5 if "tile" in options else 1.01) > _CLASSIC_BYTES
     ome = kind == "ome" and style.xml is None
     with (
-        warnings.catch_warnings(),
+        # Past 4 GB, ImageJ's own files too have one directory and then bare pages.
+        ignoring(message=".*truncating ImageJ file"),
         tifffile.TiffWriter(
             path, bigtiff=big, byteorder="<", imagej=kind == "imagej", ome=ome
         ) as file,
     ):
-        # Past 4 GB, ImageJ's own files too have one directory and then bare pages.
-        warnings.filterwarnings("ignore", message=".*truncating ImageJ file")
         file.write(
             _tiles(data, y, compute) if "tile" in options else _pages(data, page_shape, compute),
             shape=data.shape,
