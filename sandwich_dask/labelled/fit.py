@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from sandwich_dask.labelled.derivatives import Step, derivative_attrs
-from sandwich_dask.labelled.labels import RANGES, Labels
+from sandwich_dask.labelled.labels import Labels
+from sandwich_dask.labelled.packing import RANGES
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.result.fit import Fit
 
@@ -39,11 +39,11 @@ class LabelledFit(Fit):
         return self._like.on(values)
 
     def _as_error(self, values: Any) -> Any:
-        return error_labels(self._like).on(values)
+        return self._like.of_error().on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         times = [scale.is_time for scale in self._grid.scales]
-        return derivative_labels(self._like, self._dims, orders, times).on(values)
+        return self._like.of_derivative(self._dims, orders, times).on(values)
 
     def _as_predicted(self, values: Any, coords: Sequence[Any]) -> Any:
         resampled, new = [], {}
@@ -61,31 +61,3 @@ class LabelledFit(Fit):
     def _labels(self) -> tuple[Any, ...]:
         self._like.require_storable()
         return (self._like.write,)
-
-
-def error_labels(like: Labels) -> Labels:
-    """``like``, with attributes that say that this is a standard error."""
-    attrs = _derived(like, "standard error")
-    if "standard_name" in like.attrs:
-        attrs["standard_name"] = f"{like.attrs['standard_name']} standard_error"
-    return replace(like, attrs=attrs)
-
-
-def derivative_labels(
-    like: Labels, dims: Sequence[Any], orders: Sequence[int], times: Sequence[bool]
-) -> Labels:
-    """``like``, with attributes that say which derivative this is, and per what."""
-    steps = []
-    for dim, order, is_time in zip(dims, orders, times, strict=True):
-        if order:
-            name, attrs = like.fitted_on(dim) or (dim, None)
-            steps.append(Step(name, order, is_time, attrs))
-    if not steps:
-        return like
-    return replace(like, attrs=derivative_attrs(_derived(like, "derivative"), steps))
-
-
-def _derived(like: Labels, what: str) -> dict[str, Any]:
-    attrs = {k: v for k, v in like.attrs.items() if k not in ("standard_name", *RANGES)}
-    subject = like.attrs.get("long_name", like.name)
-    return attrs | {"long_name": what if subject is None else f"{what} of {subject}"}

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from sandwich_dask.labelled.fit import derivative_labels, error_labels
 from sandwich_dask.labelled.labels import Labels
 from sandwich_dask.models.kernel.api import KernelFit
 
@@ -26,8 +25,8 @@ class LabelledKernelFit(KernelFit):
         return self._like.on(values)
 
     def _as_error(self, values: Any) -> Any:
-        return error_labels(self._like).on(values)
+        return self._like.of_error().on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         times = [scale.is_time for scale in self._problem.scales.values()]
-        return derivative_labels(self._like, self._dims, orders, times).on(values)
+        return self._like.of_derivative(self._dims, orders, times).on(values)

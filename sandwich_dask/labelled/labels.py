@@ -1,22 +1,21 @@
 """A DataArray's labels, apart from its values."""
 
 import json
-import warnings
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, ignoring
+from sandwich_dask.labelled.derivatives import Step, derivative_attrs, error_attrs
+from sandwich_dask.labelled.packing import PACKING, RANGES, packing_of
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _REFERENCES = ("coordinates", "grid_mapping", "bounds", "climatology", "cell_measures")
 # What still holds of an unchanged variable's encoding, wherever it is written next.
-_PORTABLE = (*_PACKING, *_REFERENCES, "units", "calendar")
-RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+_PORTABLE = (*PACKING, *_REFERENCES, "units", "calendar")
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,18 @@ class Labels:
         """The name and attributes of the coordinate along which ``dim`` was fitted, if any."""
         own = (dim, self.coords[dim].attrs) if dim in self.coords else None
         return self.substitutes.get(dim, own)
+
+    def of_error(self) -> "Labels":
+        return replace(self, attrs=error_attrs(self.attrs, self.name))
+
+    def of_derivative(self, dims: list[Any], orders: Sequence[int], times: list[bool]) -> "Labels":
+        steps = []
+        for dim, order, is_time in zip(dims, orders, times, strict=True):
+            if order:
+                name, attrs = self.fitted_on(dim) or (dim, None)
+                steps.append(Step(name, order, is_time, attrs))
+        attrs = derivative_attrs(self.attrs, self.name, steps) if steps else self.attrs
+        return replace(self, attrs=attrs)
 
     def on(self, values: Any) -> xr.DataArray:
         array = xr.DataArray(_evenly(values), self.coords, self.dims, attrs=dict(self.attrs))
@@ -79,18 +90,12 @@ class Labels:
             variable.attrs = {}  # xarray would act on some of them, and refuse others
             variable.encoding = {k: v for k, v in variable.encoding.items() if k == "calendar"}
         dataset.attrs = {"labels": json.dumps(own, default=_as_json)}
-        with warnings.catch_warnings():
-            # Zarr warns that its specification does not yet cover fixed-length text.
-            warnings.simplefilter("ignore")
+        with ignoring(Warning):  # Zarr's specification does not yet cover fixed-length text
             dataset.to_zarr(store, mode="a", zarr_format=3, consolidated=True)
 
     @classmethod
     def read(cls, store: Any, dims: tuple[Hashable, ...]) -> "Labels":
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dataset = xr.open_zarr(
-                store, chunks=None, consolidated=True, decode_timedelta=True
-            ).load()
+        dataset = xr.open_zarr(store, chunks=None, consolidated=True, decode_timedelta=True).load()
         own = json.loads(dataset.attrs["labels"], object_hook=_from_json)
         dataset = portable(dataset.set_coords(list(dataset.data_vars)))
         for name, attrs in own["coords"].items():
@@ -120,14 +125,17 @@ def _evenly(values: Any) -> Any:
 
 def decoded(array: xr.DataArray) -> xr.DataArray:
     """In physical units, with NaN for holes, even if it was opened with decoding off."""
-    if not any(key in array.attrs for key in _PACKING):
+    if not (stated := {key: array.attrs[key] for key in PACKING if key in array.attrs}):
         return array
-    raw = xr.Dataset({"values": (array.dims, array.data, array.attrs)})
-    values = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)[
-        "values"
-    ]
-    array = array.copy(deep=False, data=values.data)
-    array.attrs, array.encoding = values.attrs, {**array.encoding, **values.encoding}
+    values = array.data
+    if packing := packing_of(array.dtype, stated, repr(array.name)):
+        scaling = (np.asarray(stated[key]) for key in PACKING[:2] if key in stated)
+        packing = replace(packing, dtype=np.result_type(packing.dtype, *scaling))  # as in xarray
+        decode, lazy = packing.decode, isinstance(values, da.Array)
+        values = values.map_blocks(decode, dtype=packing.dtype) if lazy else decode(values)
+    array = array.copy(deep=False, data=values)
+    array.attrs = {k: v for k, v in array.attrs.items() if k not in stated}
+    array.encoding = array.encoding | stated
     return array
 
 
@@ -146,11 +154,8 @@ def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
                 f"{option} and the data have different coordinates along {dim!r}. Put it on the "
                 "data's grid first, as with reindex_like."
             )
-    return (
-        other.expand_dims([d for d in array.dims if d not in other.dims])
-        .transpose(*array.dims)
-        .data
-    )
+    lacking = [dim for dim in array.dims if dim not in other.dims]
+    return other.expand_dims(lacking).transpose(*array.dims).data
 
 
 def _same_labels(left: xr.DataArray, right: xr.DataArray, dim: Hashable) -> bool:

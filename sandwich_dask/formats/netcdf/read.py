@@ -96,6 +96,10 @@ def _describe(dataset: Any, location: Location) -> Tree:
     return tree
 
 
+def within(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(max(1, min(*both)) for both in zip(chunks, shape, strict=True))
+
+
 def _attrs(holder: Any) -> dict[str, Any]:
     attrs = {name: holder.getncattr(name) for name in holder.ncattrs()}
     if isinstance(holder, netCDF4.Dataset | netCDF4.Variable):
@@ -129,10 +133,6 @@ def _node(variable: Any, location: Location, path: str) -> Node:
         bool(filters.get("fletcher32")),
     )
     shape = tuple(map(int, variable.shape))
-    unit = storage.chunks and [
-        max(1, min(*both)) for both in zip(storage.chunks, shape, strict=True)
-    ]
-    pieces = slab_shape(shape, unit)
-    chunks = tuple(max(1, min(*both)) for both in zip(pieces, shape, strict=True))
+    chunks = within(shape, slab_shape(shape, storage.chunks and within(shape, storage.chunks)))
     data = Hdf5Array(where, shape, dtype, chunks, location, path)
     return Node(data, tuple(variable.dimensions), attrs, chunks, like=storage)

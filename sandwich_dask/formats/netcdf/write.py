@@ -15,7 +15,7 @@ from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.formats.common.base import Compute
 from sandwich_dask.formats.common.reading import computed, regions, slab_shape
 from sandwich_dask.formats.common.tree import Node, Tree, join, split
-from sandwich_dask.formats.netcdf.read import LIBRARY_LOCK, Storage
+from sandwich_dask.formats.netcdf.read import LIBRARY_LOCK, Storage, within
 from sandwich_dask.formats.zarr.write import as_json
 
 _CLASSIC_TYPES = ("int8", "int16", "int32", "float32", "float64")
@@ -131,9 +131,8 @@ def _storable(block: Any, node: Node) -> Any:
 def _create(group: Any, name: str, node: Node) -> Any:
     storage, shape = node.like, node.data.shape
     if not isinstance(storage, Storage):  # from Zarr, whose chunks may overhang the array
-        chunks = tuple(max(1, min(*both)) for both in zip(storage.chunks, shape, strict=True))
         numeric = bool(shape) and _stored_type(node) is not str
-        storage = Storage(chunks, 1, shuffle=True) if numeric else Storage()
+        storage = Storage(within(shape, storage.chunks), 1, shuffle=True) if numeric else Storage()
     fill = node.attrs.get("_FillValue")
     if fill is None and node.is_result:
         fill = np.nan if node.data.dtype.kind == "f" else False

@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import struct
-import warnings
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.errors import NodeNotFoundError, ZarrUserWarning
 from zarr.storage import StorePath
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, ignoring
 from sandwich_dask.formats.common.reading import FileArray, Region, blaming, native
 from sandwich_dask.formats.common.tree import Node, Tree, join
 from sandwich_dask.storage.direct import DirectChunks
@@ -61,9 +60,7 @@ def _wrap(array: Any, where: str) -> ZarrArray:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Hide Zarr's remarks on stray files and on extensions, which the source's author chose."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ZarrUserWarning)
-        warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification")
+    with ignoring(ZarrUserWarning), ignoring(Warning, ".*does not have a Zarr V3 specification"):
         yield
 
 

@@ -4,8 +4,8 @@ import base64
 import math
 import struct
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, cast
+from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -29,15 +29,11 @@ class ZarrWriter:
 
     store: Store
     store_blocks: StoreBlocks
-    zarr_format: int
+    zarr_format: Any  # 2 or 3
 
     def group(self, path: str, attrs: Mapping[str, Any]) -> None:
-        zarr.create_group(
-            self.store,
-            path=path,
-            zarr_format=cast("Literal[2, 3]", self.zarr_format),
-            attributes=as_json(attrs),
-        )
+        attrs = as_json(attrs)
+        zarr.create_group(self.store, path=path, zarr_format=self.zarr_format, attributes=attrs)
 
     def array(self, path: str, node: Node, *, blank: int | None = None) -> Any:
         """Create and fill an array now, and return it. ``blank`` overrides the fill value."""
@@ -46,7 +42,7 @@ class ZarrWriter:
                 self.store,
                 name=path or None,
                 shape=node.data.shape,
-                zarr_format=cast("Literal[2, 3]", self.zarr_format),
+                zarr_format=self.zarr_format,
                 **self._layout(node),
                 **self._labels(node, blank),
             )
@@ -120,12 +116,7 @@ def _compressors(like: Any, dtype: np.dtype[Any]) -> Any:
         if name.removeprefix("numcodecs.") not in _LOSSLESS:
             return "auto"
         if isinstance(codec, BloscCodec):
-            codec = BloscCodec(
-                typesize=dtype.itemsize,
-                cname=codec.cname,
-                clevel=codec.clevel,
-                shuffle=codec.shuffle,
-            )
+            codec = replace(codec, typesize=dtype.itemsize)
         kept.append(codec)
     return kept or None
 
