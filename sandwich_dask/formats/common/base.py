@@ -45,6 +45,10 @@ class Variable:
     units: Mapping[str, str] = field(default_factory=dict)  # of ``coords``, as in "mm", "um", "s"
     missing: tuple[str, ...] = ()  # what marks missing cells, as in "the no-data value -9999"
     left_out: tuple[str, ...] = ()  # what the file holds and the result lacks, each a sentence
+    notes: Mapping[str, str] = field(default_factory=dict)  # doubts, by dimension; "" is itself
+    valid: tuple[float | None, float | None] = (None, None)  # the range that the file declares
+    turn: float | None = None  # a full circle in its unit, if it holds angles
+    no_data: float | None = None  # what an integer result may hold at holes, as its file did
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Output:
     suffix: str = ""  # empty for the smoothed array; else as in "standard_error"
     record: Mapping[str, Any] = field(default_factory=dict)  # JSON: settings and the chosen lam
     steps: Sequence[Step] = ()  # of a derivative
+    missing: float | None = None  # the value at its holes, if that is not NaN
 
 
 class Source(Protocol):
