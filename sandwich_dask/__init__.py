@@ -53,43 +53,42 @@ __all__ = [
 
 # Imported on first use, so that `sandwich --help` and a cluster's workers start quickly.
 _HOMES = {
-    "CovarianceFit": "models.covariance",
-    "Fit": "models.grid.result.fit",
-    "KernelFit": "models.kernel.api",
-    "PointFit": "models.points.fit",
-    "Report": "jobs.report",
-    "fit": "models.grid.api",
-    "fit_covariance": "models.covariance",
-    "fit_points": "models.points.api",
-    "kernel_fit": "models.kernel.api",
-    "kernel_smooth": "models.kernel.api",
-    "load_fit": "labelled.loading",
-    "smooth": "models.grid.api",
-    "smooth_store": "jobs.api",
+    "jobs.api": ("smooth_store",),
+    "jobs.report": ("Report",),
+    "labelled.loading": ("load_fit",),
+    "models.covariance": ("CovarianceFit", "fit_covariance"),
+    "models.grid.api": ("fit", "smooth"),
+    "models.grid.result.fit": ("Fit",),
+    "models.kernel.api": ("KernelFit", "kernel_fit", "kernel_smooth"),
+    "models.points.api": ("fit_points",),
+    "models.points.fit": ("PointFit",),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("sandwich-dask")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-def _accessor(obj: Any) -> Any:
-    from sandwich_dask.labelled.accessor import SandwichAccessor
+class _Accessor:
+    """As xarray's own descriptor, but it imports the class on first use."""
 
-    return SandwichAccessor(obj)
+    def __get__(self, obj: Any, cls: type) -> Any:
+        from sandwich_dask.labelled.accessor import SandwichAccessor
+
+        return SandwichAccessor if obj is None else SandwichAccessor(obj)
 
 
 def _register(xarray: Any) -> None:
-    xarray.register_dataarray_accessor("sandwich")(_accessor)
-    xarray.register_dataset_accessor("sandwich")(_accessor)
+    xarray.DataArray.sandwich = xarray.Dataset.sandwich = _Accessor()
 
 
 register_post_import_hook(_register, "xarray")

@@ -49,7 +49,7 @@ listener: ContextVar[Callable[[Warning], None] | None] = ContextVar("listener", 
 
 
 @contextmanager
-def setting(variable: ContextVar[_T], value: _T) -> Iterator[None]:
+def scoped(variable: ContextVar[_T], value: _T) -> Iterator[None]:
     """Give ``variable`` this value inside the block, for this thread alone."""
     token = variable.set(value)
     try:
@@ -76,7 +76,7 @@ def ignoring(category: type[Warning] = Warning, message: str = "") -> Iterator[N
     filters: Any = warnings.filters
     filters.insert(0, entry)
     try:
-        with setting(inside, True):
+        with scoped(inside, True):
             yield
     finally:
         with suppress(ValueError):  # the host reset its filters meanwhile

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
 
-from sandwich_dask.cli import values
-from sandwich_dask.cli.options import GROUPS, OPTIONS, PER_AXIS, Option
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.jobfile import suggest
+from sandwich_dask.options import values
+from sandwich_dask.options.table import FLAGS, GROUPS, PER_AXIS, Is, Option
 
 _EXAMPLES = """\
 examples:
@@ -48,15 +48,15 @@ _PER_AXIS_HELP = (
 )
 
 _RUN_OPTIONS = (
-    Option("date", values.moment, "DATE", "{date} in paths: 2026-01-31, yesterday or today (UTC)"),
-    *(OPTIONS[key] for key in ("report", "overwrite", "dry_run")),
+    Option("date", Is.RUN, values.moment, "DATE", "{date}: 2026-01-31, yesterday or today (UTC)"),
+    *(FLAGS[key] for key in ("report", "overwrite", "dry_run")),
     *GROUPS["where it runs"],
 )
 _DEMO_OPTIONS = (
-    Option("keep", values.text, "FOLDER", "leave the two stores in this new folder"),
-    OPTIONS["workers"],
+    Option("keep", Is.RUN, values.text, "FOLDER", "leave the two stores in this new folder"),
+    FLAGS["workers"],
 )
-_COMMAND_OPTIONS = {"smooth": tuple(OPTIONS.values()), "run": _RUN_OPTIONS, "demo": _DEMO_OPTIONS}
+_COMMAND_OPTIONS = {"smooth": tuple(FLAGS.values()), "run": _RUN_OPTIONS, "demo": _DEMO_OPTIONS}
 _PATHS = {"smooth": ("source", "target"), "run": ("job_file",), "demo": ()}
 
 
@@ -112,10 +112,10 @@ def parse(arguments: Sequence[str]) -> Command:
 
 
 def _merge_repeats(option: Option, given: Any) -> Any:
-    if option.metavar is None or option.parse is values.settings:
+    if option.metavar is None or option.parse_one is values.settings:
         return given
-    by_name = option in GROUPS[PER_AXIS] or option.key == "derivative"
-    if option.parse is values.names or (by_name and all("=" in item for item in given)):
+    by_name = Is.BY_AXIS in option.kind and all("=" in item for item in given)
+    if option.parse_one is values.names or by_name:
         return ",".join(given)
     if len(given) > 1:
         raise InputError("it is given more than once. Give it once.")
@@ -164,7 +164,7 @@ def _build() -> argparse.ArgumentParser:
     smooth.add_argument("target", metavar="TARGET", help="its ending picks the format")
     for title, options in GROUPS.items():
         group = smooth.add_argument_group(title, _PER_AXIS_HELP if title == PER_AXIS else None)
-        _add_options(group, options)
+        _add_options(group, [option for option in options if option.key in FLAGS])
 
     run = add_command("run", "JOB.toml ", "run every job in a job file", _RUN_EXAMPLES)
     run.add_argument("job_file", metavar="JOB.toml", help="the flags below override its keys")

@@ -5,21 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from sandwich_dask.errors import InputError, SandwichError
+from sandwich_dask.errors import InputError, SandwichError, listener, scoped
 from sandwich_dask.jobs.cluster import Resources
 from sandwich_dask.jobs.job import Job
 from sandwich_dask.jobs.paths import require_apart
 from sandwich_dask.jobs.report import Recorder, Report, printable, write_report
-from sandwich_dask.jobs.request import FIT_SETTINGS
 from sandwich_dask.jobs.rounding import no_room_for_holes, parse_dtype
+from sandwich_dask.options.table import OPTIONS, Is, keys
 from sandwich_dask.storage.location import Location
 
 PathOrURL = str | os.PathLike[str]
-
-_SETTINGS = (*FIT_SETTINGS, "dtype", "standard_error", "derivative")  # these shape the result
-_RUN_SETTINGS = ("overwrite", "workers", "scheduler", "memory_limit")
-_GRIDS = ("mask", "weights")
-_EXTRAS = ("save_fit", "plot", "report")
 
 
 def smooth_store(
@@ -117,18 +112,20 @@ def smooth_store(
             report_file = outputs["report"]
         if mistakes:
             raise InputError(mistakes[0])
-        settings = {name: inputs.get(name, given[name]) for name in _SETTINGS}
+        settings = {name: inputs.get(name, given[name]) for name in keys(Is.RESULT)}
         recorder.set(source=str(inputs["source"]), target=str(outputs["target"]))
-        recorder.set(settings=printable(settings | {name: given[name] for name in _RUN_SETTINGS}))
+        recorder.set(settings=printable(settings | {name: given[name] for name in keys(Is.RUN)}))
         _require_switches(given)
         settings["dtype"] = _checked_dtype(settings)
         resources = Resources.parse(workers, scheduler, memory_limit)
         recorder.set(threads=resources.threads, cluster=resources.is_cluster)
 
-        job = Job(inputs, outputs, settings, recorder)
-        if dry_run:
-            job.check(resources, overwrite)
-        outcome = recorder.finish("planned" if dry_run else job.run(resources, overwrite, progress))
+        with scoped(listener, recorder.note):
+            job = Job(inputs, outputs, settings, recorder)
+            if dry_run:
+                job.check(resources, overwrite)
+            status = "planned" if dry_run else job.run(resources, overwrite, progress)
+        outcome = recorder.finish(status)
     except BaseException as error:
         if report_file:
             with suppress(SandwichError):  # the job's own failure is the one to tell
@@ -146,8 +143,8 @@ def _locate(
     options = given["storage_options"]
     if not isinstance(options, Mapping | None):
         raise InputError("storage_options is not a mapping. Give names with their values.")
-    read = ["source", *(name for name in _GRIDS if isinstance(given[name], str | os.PathLike))]
-    written = ["target", *(name for name in _EXTRAS if given[name] is not None)]
+    read = ["source", *(k for k in keys(Is.BY_CELL) if isinstance(given[k], str | os.PathLike))]
+    written = ["target", *(name for name in keys(Is.OUTPUT) if given[name] is not None)]
     inputs: dict[str, Location] = {}
     outputs: dict[str, Location] = {}
     mistakes = []
@@ -171,8 +168,8 @@ def _require_room_for_report(
 
 def _require_switches(given: Mapping[str, Any]) -> None:
     # The text "false" is true, and would replace a target.
-    for name in ("standard_error", "overwrite", "dry_run"):
-        if given[name] not in (True, False):
+    for name, option in OPTIONS.items():
+        if option.default is False and given[name] not in (True, False):
             raise InputError(f"{name} is {given[name]!r}. Give True or False.")
 
 

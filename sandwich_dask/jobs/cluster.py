@@ -12,11 +12,10 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 import dask.config
-import dask.threaded
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from sandwich_dask.engine.runtime.execution import current_client, report
+from sandwich_dask.engine.runtime.execution import current_client, report, using
 from sandwich_dask.errors import InputError, SandwichError, TransientError
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
@@ -68,7 +67,7 @@ def _as_bytes(memory_limit: Any) -> int:
 
 @contextmanager
 def running_on(resources: Resources) -> Iterator[Any]:
-    """The client that dask computes on inside, or None for threads. Closes what it opened."""
+    """The client that `compute` uses inside, or None for threads. Closes what it opened."""
     with ExitStack() as stack:
         if resources.workers:
             client = _start(resources, stack)
@@ -76,9 +75,7 @@ def running_on(resources: Resources) -> Iterator[Any]:
             client = _join(resources.scheduler, stack)
         else:
             client = current_client()
-            if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
-                # Or dask imports distributed to look for a client, which slows a short job.
-                stack.enter_context(dask.config.set(scheduler=dask.threaded.get))
+        stack.enter_context(using(client))
         try:
             yield client
         except Exception as error:
@@ -114,7 +111,7 @@ def _start(resources: Resources, stack: ExitStack) -> Any:
     # In a thread, so that a signal cannot leave a cluster half started, which will not close.
     with ThreadPoolExecutor(1) as pool:
         cluster = pool.submit(start).result()
-    client = stack.enter_context(Client(cluster))
+    client = stack.enter_context(Client(cluster, set_as_default=False))
     report(_STARTING, 1, 1)
     return client
 
@@ -123,7 +120,7 @@ def _join(address: str, stack: ExitStack) -> Any:
     from distributed import Client
 
     try:
-        client = stack.enter_context(Client(address))
+        client = stack.enter_context(Client(address, set_as_default=False))
     except (TypeError, ValueError):
         raise InputError(
             f"scheduler is {redact(str(address))!r}. Give an address, as in tcp://host:8786."

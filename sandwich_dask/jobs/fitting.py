@@ -1,6 +1,5 @@
 """The first pass: fit each variable and keep the fit, or take it from an earlier attempt."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,19 +8,15 @@ from sandwich_dask import errors
 from sandwich_dask.jobs.report import Recorder
 from sandwich_dask.jobs.request import Request
 from sandwich_dask.jobs.resume.workspace import Workspace
-from sandwich_dask.labelled.loading import load_fit
-from sandwich_dask.models.grid import api as grid
-from sandwich_dask.models.grid.result.fit import Fit
+from sandwich_dask.models.grid.methods import method_of
 from sandwich_dask.storage.disk import explaining
-from sandwich_dask.storage.location import Location
 
 
 @dataclass(frozen=True)
 class Fitted:
     request: Request
-    fit: Fit
+    fit: Any  # a ``Smoothed``, and a ``Fit`` if the job asks for more than that gives
     summary: Mapping[str, Any]
-    saved: Location
 
 
 def fit_or_resume(
@@ -32,25 +27,22 @@ def fit_or_resume(
     before_saving: Callable[[], None],
 ) -> Fitted:
     """The fit of the ``index``-th variable. Its warnings are issued either way."""
-    variable = request.variable
-    saved: Any = workspace.fit(index)  # a Location passes for a path, and brings its credentials
-    note = workspace.fit_note(index)
-    if note is not None and note["variable"] == variable.name:
-        fit = load_fit(saved)
+    name, method = request.variable.name, method_of(request.problem)
+    kept, note = workspace.fit(index), workspace.fit_note(index)
+    if note is not None and note["variable"] == name:
         recorder.add(fits_resumed=1)
-        with recorder.listening():
-            for warning in note["warnings"]:
-                category = getattr(errors, warning["category"], errors.SandwichWarning)
-                warnings.warn(warning["message"], category, stacklevel=1)
-        return Fitted(request, fit, note["summary"], saved)
+        for warning in note["warnings"]:
+            category = getattr(errors, warning["category"], errors.SandwichWarning)
+            errors.warn(warning["message"], category)
+        return Fitted(request, method.resume(request.problem, kept), note["summary"])
 
-    with recorder.listening() as issued:
-        fit = grid.fit(variable.data, request.axis, **request.options)
+    earlier = len(recorder.report.warnings)
+    fit = method.fit(request.problem)
     recorder.add(bytes_read=request.plan.as_dict()["bytes_read"])
-    summary = fit.summary()
+    summary, issued = fit.summary(), recorder.report.warnings[earlier:]
     before_saving()
-    saved.clear()
-    with explaining("write", saved):
-        fit.save(saved)
-    workspace.note_fit(index, {"variable": variable.name, "summary": summary, "warnings": issued})
-    return Fitted(request, fit, summary, saved)
+    kept.clear()
+    with explaining("write", kept):
+        method.keep(fit, kept)
+    workspace.note_fit(index, {"variable": name, "summary": summary, "warnings": issued})
+    return Fitted(request, fit, summary)

@@ -45,9 +45,8 @@ class Job:
                 raise InputError(f"The {role} {location} does not exist. Check the path.")
         if "plot" in outputs:
             _require_drawable(outputs["plot"])
-        with recorder.listening():
-            self._source = open_source(inputs["source"])
-            self._requests = requests_for(self._source, settings)
+        self._source = open_source(inputs["source"])
+        self._requests = requests_for(self._source, settings)
         recorder.set(plans={request.variable.name: request.plan for request in self._requests})
 
         place, suffixes = outputs["target"], results.suffixes(settings)
@@ -82,9 +81,8 @@ class Job:
         self._require_memory(resources)
         for target in self._targets:
             target.needs_writing(None, overwrite)
-        with self._recorder.listening():
-            for request in self._requests:
-                request.plan.warn_of_huge_chunks()
+        for request in self._requests:
+            request.plan.warn_of_huge_chunks()
 
     def _require_memory(self, resources: cluster.Resources) -> None:
         if resources.memory_limit:
@@ -165,25 +163,20 @@ class Job:
 
     def _write(self, fits: list[Fitted], pending: list[Target], stack: ExitStack) -> None:
         recorder = self._recorder
-        with recorder.listening():
-            made = results.Results(fits, self._settings, self._main.workspace.clipped)
-            for fitted, plot in zip(fits, self._plots, strict=False):
-                results.draw(fitted, plot)
+        made = results.Results(fits, self._settings, self._main.workspace.clipped)
+        for fitted, plot in zip(fits, self._plots, strict=False):
+            results.draw(fitted, plot)
 
-            staged: list[results.Publish] = []
-            for target, suffixes in self._contents.items():
-                outputs = [output for output in made.outputs if output.suffix in suffixes]
-                if target in pending and isinstance(target, ZarrTarget):
-                    staged.append(results.stage_zarr(self._source, outputs, target, recorder))
-                elif target in pending and isinstance(target, FileTarget):
-                    staged.append(
-                        results.stage_file(self._source, outputs, target, recorder, stack)
-                    )
-            for fitted, saved in zip(fits, self._saved_fits, strict=False):
-                if saved in pending:
-                    saved.stage()
-                    saved.copy(fitted.saved)
-                    staged.append(saved.publish)
+        staged: list[results.Publish] = []
+        for target, suffixes in self._contents.items():
+            outputs = [output for output in made.outputs if output.suffix in suffixes]
+            if target in pending and isinstance(target, ZarrTarget):
+                staged.append(results.stage_zarr(self._source, outputs, target, recorder))
+            elif target in pending and isinstance(target, FileTarget):
+                staged.append(results.stage_file(self._source, outputs, target, recorder, stack))
+        for fitted, saved in zip(fits, self._saved_fits, strict=False):
+            if saved in pending:
+                staged.append(results.stage_fit(fitted, saved))
 
         self._require_steady_inputs()
         clipped = made.clipped() if self._main in pending else self._main.receipt()["clipped"]

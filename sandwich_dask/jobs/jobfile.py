@@ -5,22 +5,22 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from sandwich_dask.errors import InputError
+from sandwich_dask.options import values
+from sandwich_dask.options.table import FLAGS, Is, keys
 
 JOB_FILE_VERSION = 1
 MAX_BYTES = 4 * 2**20
 
-# A parser checks one key's value, and raises InputError without naming the key.
-Parsers = Mapping[str, Callable[[Any], Any]]
-
-_OUTPUT_KEYS = ("target", "save_fit", "plot", "report")
-PATH_KEYS = ("source", "mask", "weights", *_OUTPUT_KEYS)
+_PARSERS = {"source": values.text, "target": values.text} | {k: o.parse for k, o in FLAGS.items()}
+_OUTPUT_KEYS = ("target", *keys(Is.OUTPUT))
+PATH_KEYS = ("source", *keys(Is.BY_CELL), *_OUTPUT_KEYS)
 _FILE_KEYS = ("version", "job")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
@@ -55,18 +55,13 @@ class JobFile:
 
 
 def read_job_file(
-    path: str | os.PathLike[str],
-    parsers: Parsers,
-    *,
-    date: datetime,
-    environ: Mapping[str, str] = os.environ,
+    path: str | os.PathLike[str], *, date: datetime, environ: Mapping[str, str] = os.environ
 ) -> JobFile:
     """Read and check every job in the file, opening no source or target.
 
-    ``parsers`` holds the keys that a job may have. Keys at the top of the file are defaults for
-    each ``[[job]]``, and relative paths start from the file's folder.
+    Keys at its top are defaults for each ``[[job]]``, and relative paths start from its folder.
     """
-    reader = _Reader(parsers, Path(path).absolute().parent, date, environ)
+    reader = _Reader(Path(path).absolute().parent, date, environ)
     try:
         return reader.read(_parse_toml(_decode(_read_bytes(Path(path)))))
     except InputError as error:
@@ -133,7 +128,6 @@ def _syntax_advice(line: str) -> str:
 
 @dataclass(frozen=True)
 class _Reader:
-    parsers: Parsers
     folder: Path
     date: datetime
     environ: Mapping[str, str]
@@ -162,8 +156,8 @@ class _Reader:
         options = {}
         for written, value in table.items():
             key = written.replace("-", "_")
-            if key not in self.parsers:
-                advice = suggest(key, [*self.parsers, *also_known])
+            if key not in _PARSERS:
+                advice = suggest(key, [*_PARSERS, *also_known])
                 raise InputError(
                     f"unknown key {written!r}. "
                     + (advice or "The keys are the flags of `sandwich smooth --help`.")
@@ -171,7 +165,7 @@ class _Reader:
             if key in options:
                 raise InputError(f"{key} is given twice, with '-' and with '_'. Keep one.")
             try:
-                options[key] = self.expand(key, self.parsers[key](value))
+                options[key] = self.expand(key, _PARSERS[key](value))
             except InputError as error:
                 raise InputError(f"{written}: {error}") from None
         return options
@@ -180,7 +174,7 @@ class _Reader:
         if key in PATH_KEYS:
             return self.path(value)
         # A key written below a [storage_options] header lands in that table, and would be lost.
-        if key == "storage_options" and (strays := [k for k in value if k in self.parsers]):
+        if key == "storage_options" and (strays := [k for k in value if k in _PARSERS]):
             raise InputError(f"{strays[0]} is no storage option. Move it above this table.")
         return self.variables(value) if key in ("storage_options", "scheduler") else value
 

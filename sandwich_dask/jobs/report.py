@@ -4,7 +4,6 @@ import json
 import math
 import os
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
@@ -14,7 +13,6 @@ from typing import Any, Literal
 import numpy as np
 
 from sandwich_dask.engine.passes.plan import Plan
-from sandwich_dask.errors import SandwichWarning
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
 
@@ -86,26 +84,10 @@ class Recorder:
     def _took(self, step: str, began: float) -> None:
         self.set(seconds={**self.report.seconds, step: round(time.perf_counter() - began, 3)})
 
-    @contextmanager
-    def listening(self) -> Iterator[list[dict[str, str]]]:
-        """Note our warnings whatever the user's filters say, then issue each under those filters.
-
-        The list holds the notes once the block has ended.
-        """
-        notes: list[dict[str, str]] = []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SandwichWarning)
-            yield notes
-        for warning in caught:
-            if issubclass(warning.category, SandwichWarning):
-                note = {"category": warning.category.__name__, "message": str(warning.message)}
-                notes.append(note)
-                if note in self.report.warnings:
-                    continue
-                self.set(warnings=(*self.report.warnings, note))
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
+    def note(self, warning: Warning) -> None:
+        note = {"category": type(warning).__name__, "message": str(warning)}
+        if note not in self.report.warnings:
+            self.set(warnings=(*self.report.warnings, note))
 
     def finish(self, status: Status) -> Report:
         self._took("total", self._began)

@@ -11,25 +11,22 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.labelled.derivatives import Step
-from sandwich_dask.models.grid import api as grid
-from sandwich_dask.models.grid.problem import pose
+from sandwich_dask.models.grid.methods import method_of
+from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
 from sandwich_dask.models.inputs.options import Options
+from sandwich_dask.options.table import OPTIONS, Is, keys
 from sandwich_dask.storage.location import Location
-
-_PER_AXIS = ("coords", "knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")
-_PER_FIT = ("criterion", "inflation", "robust", "fill")
-FIT_SETTINGS = ("var", "dim", "axis", *_PER_AXIS, *_PER_FIT, "mask", "weights", "per")
 
 
 @dataclass(frozen=True)
 class Request:
-    """How to fit one variable: ``grid.fit(variable.data, axis, **options)``."""
+    """How to fit one variable."""
 
     variable: Variable
     axis: tuple[str, ...]
-    options: Mapping[str, Any]
+    problem: Problem
     plan: Plan
     steps: Sequence[Step]  # of the derivative, if one is asked for: one for each of ``axis``
 
@@ -60,9 +57,9 @@ def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
 
 def _require_same_meaning(settings: Mapping[str, Any], first: Request, other: Request) -> None:
     """Refuse values that go by position, if that would give them to different dimensions."""
-    for option in (*_PER_AXIS, "derivative", "mask", "weights"):
+    for option in (*keys(Is.BY_AXIS), *keys(Is.BY_CELL)):
         value = settings[option]
-        if option in ("mask", "weights"):
+        if Is.BY_CELL in OPTIONS[option].kind:
             ndim = 0 if hasattr(value, "dims") else len(getattr(value, "shape", ()))
             along = [r.variable.dims[-ndim:] if ndim else () for r in (first, other)]
         else:
@@ -81,8 +78,8 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     every = Dimensions(variable.data.shape, variable.dims, ())
 
     def named(option: str) -> tuple[str, ...]:
-        keys = [_key(key, variable) for key in as_tuple(settings[option]) if key not in foreign]
-        return tuple(variable.dims[k] for k in every.positions(keys, option))
+        given = [_key(key, variable) for key in as_tuple(settings[option]) if key not in foreign]
+        return tuple(variable.dims[k] for k in every.positions(given, option))
 
     def own(value: Any) -> Any:
         if not isinstance(value, Mapping):
@@ -99,15 +96,15 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     if settings["per"] is None or as_tuple(settings["per"]):
         per += tuple(dim for dim in variable.default_per if dim not in (*axis, *per))
 
-    options = {name: own(settings[name]) for name in _PER_AXIS}
-    options |= {name: settings[name] for name in _PER_FIT}
-    options |= {name: _on_grid(settings[name], name, variable) for name in ("mask", "weights")}
+    options = {name: settings[name] for name in keys(Is.FIT)}
+    options |= {name: own(settings[name]) for name in keys(Is.FIT | Is.BY_AXIS)}
+    options |= {name: _on_grid(settings[name], name, variable) for name in keys(Is.BY_CELL)}
     options |= {"dims": variable.dims, "per": per}
     given = Dimensions.parse(variable.data.shape, variable.dims, axis).vectors(options["coords"])
     substitutes = {dim: x for dim, x in zip(axis, given, strict=True) if x is not None}
     options["coords"] = {dim: substitutes.get(dim, variable.coords.get(dim)) for dim in axis}
-    plan = grid.plan(variable.data, axis, **options)
     posed = pose(variable.data, axis, Options(**options))
+    plan = method_of(posed).plan(posed)
     if settings["standard_error"]:
         require_standard_error(posed.weighted)
     steps = []
@@ -122,7 +119,7 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
         attrs |= {dim: getattr(x, "attrs", {}) for dim, x in substitutes.items()}
         for dim, order, scale in zip(axis, orders, posed.grid.scales, strict=True):
             steps.append(Step(dim, order, scale.is_time, attrs.get(dim)))
-    return Request(variable, axis, options, plan, steps)
+    return Request(variable, axis, posed, plan, steps)
 
 
 def _key(key: Any, variable: Variable) -> Any:

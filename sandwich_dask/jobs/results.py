@@ -20,6 +20,7 @@ from sandwich_dask.jobs.rounding import Rounded
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.labelled.derivatives import Step
+from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import Location
 
 RECORD_VERSION = 1
@@ -100,6 +101,17 @@ def stage_file(
     path = stack.enter_context(target.staged())
     write_file(source, outputs, path, compute_piece)
     return functools.partial(target.publish, path)
+
+
+def stage_fit(fitted: Fitted, target: ZarrTarget) -> Publish:
+    """Save the fit now, to open once the returned function is called."""
+    draft = target.workspace.job.child("fit.zarr")
+    draft.clear()
+    with explaining("write", draft):
+        fitted.fit.save(draft)
+    target.stage()
+    target.copy(draft)
+    return target.publish
 
 
 def draw(fitted: Fitted, location: Location) -> None:

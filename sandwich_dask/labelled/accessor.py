@@ -12,14 +12,15 @@ from sandwich_dask.labelled.fit import LabelledFit
 from sandwich_dask.labelled.kernel import LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
 from sandwich_dask.labelled.selection import default_dims, smoothable
-from sandwich_dask.models.grid.api import solve
+from sandwich_dask.models.grid.methods import method_of
 from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
 from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.kernel.api import fit_parts, smoothed
 from sandwich_dask.models.kernel.problem import KernelOptions, KernelProblem, pose_kernel
+from sandwich_dask.options.table import Is, keys
 
-_PER_AXIS = ("knots", "degree", "penalty_order", "basis", "period", "lam", "edf", "fwhm")
+_PER_AXIS = tuple(key for key in keys(Is.FIT | Is.BY_AXIS) if key != "coords")
 _KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")
 
 _Options = TypeVar("_Options", Options, KernelOptions)
@@ -57,7 +58,7 @@ class SandwichAccessor:
         are the array's own; one may be replaced by a vector, or by the name of another
         coordinate. A DataArray gives a ``Fit``, and a Dataset a dict of them by variable.
         """
-        return self._fit(dim, Options.among(locals()))
+        return self._each(self._fits(dim, Options.among(locals())))
 
     def smooth(
         self,
@@ -85,9 +86,7 @@ class SandwichAccessor:
         Each variable of a Dataset is smoothed along those of the dimensions that it has. Those
         with none, and bounds, flags and text, pass through.
         """
-        fits = self._fit(dim, Options.among(locals()))
-        if isinstance(self._obj, xr.DataArray):
-            return fits.fitted()
+        fits = self._fits(dim, Options.among(locals()))
         return self._replaced({name: fit.fitted() for name, fit in fits.items()})
 
     def kernel_fit(
@@ -107,10 +106,11 @@ class SandwichAccessor:
         ``dim`` and ``coords`` are as in ``fit``. A DataArray gives a ``KernelFit``, and a Dataset
         a dict of them by variable.
         """
-        posed, fits = self._pose_kernels(dim, KernelOptions.among(locals())), {}
+        posed = self._posed(_pose_kernel, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
+        fits = {}
         for name, (problem, like) in posed.items():
             fits[name] = LabelledKernelFit(*fit_parts(problem), _like=like)
-        return fits[None] if isinstance(self._obj, xr.DataArray) else fits
+        return self._each(fits)
 
     def kernel_smooth(
         self,
@@ -128,10 +128,11 @@ class SandwichAccessor:
         The data is read now only if a bandwidth is to be chosen. The variables of a Dataset are
         picked as in ``smooth``, and each gets its own bandwidths.
         """
-        posed, arrays = self._pose_kernels(dim, KernelOptions.among(locals())), {}
+        posed = self._posed(_pose_kernel, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
+        arrays = {}
         for name, (problem, like) in posed.items():
             arrays[name] = like.on(smoothed(problem))
-        return arrays[None] if isinstance(self._obj, xr.DataArray) else self._replaced(arrays)
+        return self._replaced(arrays)
 
     def _posed(
         self,
@@ -151,24 +152,19 @@ class SandwichAccessor:
                 raise InputError(f"Variable {name!r}: {error}") from None
         return posed
 
-    def _replaced(self, arrays: Mapping[Any, xr.DataArray]) -> xr.Dataset:
-        assert isinstance(self._obj, xr.Dataset)
+    def _each(self, results: Mapping[Any, Any]) -> Any:
+        return results[None] if isinstance(self._obj, xr.DataArray) else results
+
+    def _replaced(self, arrays: Mapping[Any, xr.DataArray]) -> Any:
+        if isinstance(self._obj, xr.DataArray):
+            return arrays[None]
         return portable(self._obj).assign({name: array.variable for name, array in arrays.items()})
 
-    def _pose_kernels(
-        self, dim: AxisSpec, options: KernelOptions
-    ) -> dict[Any, tuple[KernelProblem, Labels]]:
-        return self._posed(_pose_kernel, dim, options, _KERNEL_PER_AXIS)
-
-    def _fit(self, dim: AxisSpec, options: Options) -> Any:
-        posed = self._posed(_pose, dim, options, _PER_AXIS)
-        fits: dict[Any, LabelledFit] = {}
-        for name, (problem, like) in posed.items():
-            solution = solve(problem)
-            fits[name] = LabelledFit(
-                problem.grid, solution, problem.criterion, problem.array, _like=like
-            )
-        return fits[None] if isinstance(self._obj, xr.DataArray) else fits
+    def _fits(self, dim: AxisSpec, options: Options) -> dict[Any, LabelledFit]:
+        return {
+            name: LabelledFit(**vars(method_of(problem).fit(problem)), _like=like)
+            for name, (problem, like) in self._posed(_pose, dim, options, _PER_AXIS).items()
+        }
 
 
 def _coordinates(
@@ -283,6 +279,6 @@ def _by_variable(
             f"No variable of the Dataset holds measurements along {tuple(dims)}. To smooth flags, "
             "bounds or booleans, select the variable first."
         )
-    for option in ("mask", "weights"):
+    for option in keys(Is.BY_CELL):
         _require_one_layout(getattr(options, option, None), option, [dataset[n] for n in parts])
     return parts

@@ -1,4 +1,3 @@
-import inspect
 import re
 import shlex
 import subprocess
@@ -9,10 +8,9 @@ from pathlib import Path
 import pytest
 
 from sandwich_dask.cli.main import main
-from sandwich_dask.cli.options import JOB_KEYS, OPTIONS
 from sandwich_dask.cli.parser import parse
 from sandwich_dask.errors import InputError
-from sandwich_dask.jobs.api import smooth_store
+from sandwich_dask.options.table import FLAGS
 
 
 @pytest.mark.parametrize(
@@ -99,12 +97,10 @@ def test_dates():
     assert round((datetime.now(UTC) - date("yesterday")) / timedelta(hours=1)) == 24
 
 
-def test_every_argument_of_the_library_has_a_flag_and_a_line_in_the_manual():
-    arguments = inspect.signature(smooth_store).parameters.keys()
+def test_every_flag_has_a_line_in_the_manual():
     manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
 
-    assert arguments ^ JOB_KEYS.keys() == {"axis", "coords", "progress"}
-    assert [option.flag for option in OPTIONS.values() if f"`{option.flag}" not in manual] == []
+    assert [option.flag for option in FLAGS.values() if f"`{option.flag}" not in manual] == []
 
 
 @pytest.mark.parametrize("command", [[], ["smooth"], ["run"]])

@@ -10,7 +10,6 @@ import yaml
 from cfnlint.decode import cfn_yaml
 from distributed.cli import dask_scheduler, dask_worker
 
-from sandwich_dask.cli.options import JOB_KEYS
 from sandwich_dask.cli.parser import parse
 from sandwich_dask.jobs.jobfile import read_job_file
 
@@ -58,7 +57,7 @@ def test_a_manifest_runs_the_nightly_job(manifest):
     date = command.options.get("date", datetime(2026, 3, 7, tzinfo=UTC))
 
     job_file = ROOT / in_image[command.options["job_file"]]
-    (job,) = read_job_file(job_file, JOB_KEYS, date=date, environ=environ).jobs
+    (job,) = read_job_file(job_file, date=date, environ=environ).jobs
 
     assert command.name == "run"
     assert job["source"] == "s3://example-bucket/raw/2026/03/07/volume.zarr"

@@ -1,14 +1,13 @@
 import codecs
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
-from sandwich_dask.cli.options import JOB_KEYS
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.jobfile import MAX_BYTES, read_job_file
 
-SAMPLE = Path(__file__).parents[1] / "cli" / "data" / "job_v1.toml"
+SAMPLE = Path(__file__).parents[1] / "released" / "data" / "job_v1.toml"
 DATE = datetime(2026, 3, 7, 6, 30, tzinfo=UTC)
 ENVIRON = {"ROOT": "s3://bucket/raw", "KEY": "k$y{date}", "EMPTY": ""}
 PAIR = '[[job]]\nsource = "a.zarr"\ntarget = "b.zarr"\n'
@@ -19,55 +18,9 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "job.toml"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_job_file(path, JOB_KEYS, date=DATE, environ=ENVIRON)
+        return read_job_file(path, date=DATE, environ=ENVIRON)
 
     return read
-
-
-def test_a_version_1_file_keeps_its_meaning(read, tmp_path):
-    parsed = read(SAMPLE.read_bytes())
-
-    shared = {"criterion": "aicc", "memory_limit": "4GB", "overwrite": True}
-    assert parsed.report == str(tmp_path / "reports/2026-03-07.json")
-    assert parsed.jobs == (
-        shared
-        | {
-            "source": "s3://bucket/raw/2026/03/07/sst.zarr",
-            "target": str(tmp_path / "lissé/sst.zarr"),
-            "var": ("sst", "ice"),
-            "dim": ("time", "lat", "lon"),
-            "fwhm": {"time": timedelta(days=30), "lat": 2.5},
-            "period": {"lon": 360.0},
-            "knots": (12, None, 90),
-            "fill": True,
-            "dry_run": False,
-            "scheduler": "tcp://127.0.0.1:8786",
-            "storage_options": {"region": "eu-west-1", "secret_access_key": "k$y{date}"},
-        },
-        shared
-        | {
-            "source": str(tmp_path / "scan.nii.gz"),
-            "target": "/results/scan.nii.gz",
-            "per": ("t",),
-            "lam": (0.5, None, None),
-            "edf": {"y": 12.0},
-            "degree": 2,
-            "penalty_order": 1,
-            "basis": "p-spline",
-            "criterion": "gcv",
-            "inflation": 1.4,
-            "mask": str(tmp_path / "brain.nii.gz"),
-            "weights": str(tmp_path / "weights.nii.gz"),
-            "robust": True,
-            "dtype": "int16",
-            "standard_error": True,
-            "derivative": {"x": 1},
-            "save_fit": str(tmp_path / "fit.zarr"),
-            "plot": str(tmp_path / "scan.png"),
-            "report": str(tmp_path / "scan.json"),
-            "workers": 2,
-        },
-    )
 
 
 @pytest.mark.parametrize("newline", ["\r\n", "\r", "\r\r\n"])
@@ -170,4 +123,4 @@ def test_an_error_quotes_no_secret(read, line):
 @pytest.mark.parametrize("name", ["absent.toml", "."])
 def test_a_path_that_is_no_file(tmp_path, name):
     with pytest.raises(InputError, match="local TOML job file"):
-        read_job_file(tmp_path / name, JOB_KEYS, date=DATE)
+        read_job_file(tmp_path / name, date=DATE)

@@ -1,20 +1,14 @@
-"""The report, and the stored formats that every later release must still understand."""
+"""The report of a job."""
 
 import json
-import shutil
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from sandwich_dask.errors import InputError, KnotsWarning
 from sandwich_dask.jobs.api import smooth_store
-from sandwich_dask.jobs.resume.inventory import Inventory
-from tests.jobs.volumes import SHAPE, interrupt, make_source, read
-
-STORED = Path(__file__).parent / "data" / "version-1"
-STORED_OPTIONS = {"knots": 5, "lam": 2, "dtype": "uint8"}
+from tests.jobs.volumes import SHAPE, interrupt, make_source
 
 
 def strict_json(path):
@@ -66,43 +60,3 @@ def test_warnings_are_issued_and_reported_also_on_a_resume(tmp_path, target):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert smooth_store(source, target, knots=12, overwrite=True).warnings == notes
-
-
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    """A copy of the stored job. Its source's path and times cannot be kept, so they are waived."""
-    monkeypatch.setattr("sandwich_dask.jobs.job.take_inventory", lambda _: Inventory("stored"))
-    return shutil.copytree(STORED, tmp_path / "stored")
-
-
-def test_a_stored_workspace_resumes(stored):
-    report = smooth_store(stored / "in.zarr", stored / "stopped.zarr", **STORED_OPTIONS)
-    assert report.fits_resumed == 1
-    assert report.chunks_resumed > 0
-    assert report.clipped == strict_json(stored / "report.json")["clipped"] != {"": 0}
-    np.testing.assert_array_equal(read(stored / "stopped.zarr"), read(stored / "finished.zarr"))
-
-
-def test_a_stored_result_is_known_as_finished(stored):
-    report = smooth_store(stored / "in.zarr", stored / "finished.zarr", **STORED_OPTIONS)
-    assert report.status == "unchanged"
-
-
-def test_a_workspace_of_a_later_version_is_not_trusted(stored):
-    state = stored / ".stopped.zarr.sandwich/state.json"
-    state.write_text(json.dumps(strict_json(state) | {"state_version": 2}))
-    report = smooth_store(stored / "in.zarr", stored / "stopped.zarr", **STORED_OPTIONS)
-    assert (report.fits_resumed, report.chunks_resumed) == (0, 0)
-
-
-def test_a_new_report_has_all_that_the_stored_one_has(stored):
-    def require_same_layout(new, old, path):
-        if isinstance(old, dict):
-            assert set(new) >= set(old), path
-            for key in old:
-                require_same_layout(new[key], old[key], f"{path}/{key}")
-        else:
-            assert type(new) is type(old), path
-
-    report = smooth_store(stored / "in.zarr", stored / "new.zarr", **STORED_OPTIONS)
-    require_same_layout(report.as_dict(), strict_json(stored / "report.json"), "")

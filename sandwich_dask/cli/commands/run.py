@@ -6,7 +6,6 @@ from typing import Any
 from sandwich_dask.cli.commands.run_report import RunReport, locate
 from sandwich_dask.cli.commands.smooth import run_job
 from sandwich_dask.cli.console import Console
-from sandwich_dask.cli.options import JOB_KEYS
 from sandwich_dask.cli.status import ExitStatus, overall
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.jobfile import read_job_file, with_overrides
@@ -24,7 +23,7 @@ def run(
     storage_options = flags.get("storage_options", {})
     console.hide(storage_options)
     try:
-        parsed = read_job_file(job_file, JOB_KEYS, date=date)
+        parsed = read_job_file(job_file, date=date)
     except InputError as error:
         RunReport(report, storage_options, job_file, [], date).abort(error)
         raise

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from dask.utils import format_bytes
 from sandwich_dask.engine.graph.layout import JOIN, Layout
 from sandwich_dask.engine.graph.windows import Chunks, sizes_of
 from sandwich_dask.engine.runtime.execution import current_client
-from sandwich_dask.errors import InputError, MemoryWarning
+from sandwich_dask.errors import InputError, MemoryWarning, warn
 from sandwich_dask.maths.linalg.band import Band
 
 _INTERPRETER = 180 * 2**20  # Python with dask, Zarr and their buffers
@@ -119,12 +118,11 @@ class Plan:
 
     def warn_of_huge_chunks(self) -> None:
         if self.chunk_memory > _HUGE_TASK:
-            warnings.warn(
+            warn(
                 f"Chunks of {_times(map(max, self.layout.chunks))} need about "
                 f"{format_bytes(self.chunk_memory)} of memory for each thread. If that is too "
                 "much, store the source in smaller chunks or shards, or use fewer threads.",
                 MemoryWarning,
-                stacklevel=4,
             )
 
     def as_dict(self, threads: int | None = None, cluster: bool | None = None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from sandwich_dask.engine.graph.chunked import as_dask, map_located
 from sandwich_dask.engine.graph.windows import Chunks, Cover, Region, windows_of
 from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.passes.project import bands_at
+from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.maths.linalg.band import AnyArray, Band
 
 # Coefficients up to this size are copied to each worker, which saves a task for each part
@@ -28,7 +29,7 @@ def reconstruct(
     if chunks is None:
         if not isinstance(coefficients, np.ndarray):
             shape = [len(bands[k]) if k in bands else n for k, n in enumerate(coefficients.shape)]
-            return reconstruct(coefficients, bands, tuple((n,) for n in shape), dtype).compute()
+            return compute(reconstruct(coefficients, bands, tuple((n,) for n in shape), dtype))[0]
         return one_chunk.reconstruct(coefficients, bands, dtype)
     if isinstance(coefficients, np.ndarray):
         coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))

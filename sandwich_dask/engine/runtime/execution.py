@@ -1,32 +1,34 @@
 """Running graphs on threads or on the current cluster, with progress."""
 
 import sys
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
-from dask.base import get_scheduler
+import dask.threaded
+from dask.base import get_scheduler, unpack_collections
 from dask.callbacks import Callback
 
 from sandwich_dask.engine.runtime.blas import one_blas_thread
+from sandwich_dask.errors import ignoring, scoped
 
 Progress: TypeAlias = Callable[[str, int, int], None]
 
 _progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
+_client: ContextVar[Any] = ContextVar("client", default=None)
 
 
-@contextmanager
-def reporting(progress: Progress | None) -> Iterator[None]:
+def reporting(progress: Progress | None) -> AbstractContextManager[None]:
     """Send ``(label, done, total)`` of each labelled computation inside to ``progress``."""
-    token = _progress.set(progress)
-    try:
-        yield
-    finally:
-        _progress.reset(token)
+    return scoped(_progress, progress)
+
+
+def using(client: Any) -> AbstractContextManager[None]:
+    """Compute on ``client`` inside, though it is not dask's default, which all threads share."""
+    return scoped(_client, client)
 
 
 def report(label: str | None, done: int, total: int) -> None:
@@ -36,9 +38,9 @@ def report(label: str | None, done: int, total: int) -> None:
 
 
 def current_client() -> Any:
-    """The ``distributed`` client that dask would compute on, or None."""
-    if "distributed" not in sys.modules:
-        return None
+    """The ``distributed`` client that `compute` would use, or None."""
+    if _client.get() is not None or "distributed" not in sys.modules:
+        return _client.get()
     owner = getattr(get_scheduler(), "__self__", None)
     return owner if isinstance(owner, sys.modules["distributed"].Client) else None
 
@@ -53,19 +55,19 @@ def hold(
     """
     client = current_client()
     if client is None:
-        with one_blas_thread(), _counting(label):
-            return tuple(dask.persist(*collections))
+        with one_blas_thread():
+            return tuple(dask.persist(*collections, **_locally(label)))
 
     from distributed import as_completed, futures_of
 
-    with warnings.catch_warnings():
-        # A long axis's matrices are large, and are sent once. Scattering them instead would
-        # lose them with a worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        held = dask.persist(*collections, *milestones)
+    lazy, repack = unpack_collections(*collections, *milestones)
+    # A long axis's matrices are large, and are sent once. Scattering them instead would lose
+    # them with a worker.
+    with ignoring(UserWarning, "Sending large graph"):
+        held = repack(client.persist(lazy) if lazy else [])
     futures = futures_of(held)
     report(label, 0, len(futures))
-    for done, future in enumerate(as_completed(futures), 1):
+    for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
         if future.status in ("error", "cancelled"):
             future.result()
         report(label, done, len(futures))
@@ -74,28 +76,24 @@ def hold(
 
 def compute(*collections: Any, label: str | None = None) -> tuple[Any, ...]:
     """Compute now, and bring the results here."""
-    if current_client() is not None:
-        return tuple(dask.compute(*hold(*collections, label=label)))
-    with one_blas_thread(), _counting(label):
-        return tuple(dask.compute(*collections))
+    if (client := current_client()) is not None:
+        return tuple(dask.compute(*hold(*collections, label=label), scheduler=client))
+    with one_blas_thread():
+        return tuple(dask.compute(*collections, **_locally(label)))
 
 
-@contextmanager
-def _counting(label: str | None) -> Iterator[None]:
-    if label is None or _progress.get() is None:
-        yield
-        return
-    done = total = 0
+def _locally(label: str | None) -> dict[str, Any]:
+    """Arguments for one computation. Dask's own settings would reach other threads' too."""
+    arguments: dict[str, Any] = {}
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        # Or dask imports distributed to look for a client, which slows a short job.
+        arguments["scheduler"] = dask.threaded.get
 
-    def start(graph: Any, state: dict[str, Any]) -> None:
-        nonlocal total
-        total = len(state["ready"]) + len(state["waiting"])
-        report(label, 0, total)
+    def count(state: dict[str, Any]) -> None:
+        done, *left = (len(state[part]) for part in ("finished", "ready", "waiting", "running"))
+        report(label, done, done + sum(left))
 
-    def finish_task(*_: Any) -> None:
-        nonlocal done
-        done += 1
-        report(label, done, total)
-
-    with Callback(start_state=start, posttask=finish_task):
-        yield
+    if label and _progress.get():
+        ours = None, lambda _, state: count(state), None, lambda *task: count(task[3]), None
+        arguments["callbacks"] = [*Callback.active, ours]
+    return arguments

@@ -5,20 +5,33 @@ import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dask.config
 import numpy as np
 
 from sandwich_dask.jobs.resume.inventory import Inventory, digest
+from sandwich_dask.options.table import OPTIONS
 from sandwich_dask.storage.location import Location
+
+# The first release counted these even at their defaults.
+_ALWAYS = ("degree", "penalty_order", "criterion", "inflation")
+# The keys of dask's configuration that change a result.
+_CONFIGURED = ("sandwich.solver-steps", "sandwich.small-cells")
 
 
 def fingerprint(inventories: Sequence[Inventory], settings: Mapping[str, Any]) -> str:
     """The same for two jobs only if their results are sure to be the same.
 
-    Settings that are off are left out, so that an option added later changes no fingerprint.
+    Settings at their defaults are left out, so that an option added later changes no fingerprint.
     """
     inputs = [inventory.digest or _unknown() for inventory in inventories]
-    given = {k: value for k, value in settings.items() if value is not None and value is not False}
-    return digest([inputs, _canonical(given)])
+    given = {key: value for key, value in settings.items() if not _is_default(key, value)}
+    given |= {key: dask.config.get(key, None) for key in _CONFIGURED}
+    return digest([inputs, _canonical({k: v for k, v in given.items() if v is not None})])
+
+
+def _is_default(key: str, value: Any) -> bool:
+    default = OPTIONS[key].default
+    return key not in _ALWAYS and type(value) is type(default) and value == default
 
 
 def _unknown() -> str:

@@ -1,11 +1,10 @@
 """Warnings that a fit, though correct, is probably not what the user wanted."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from sandwich_dask.errors import KnotsWarning, UndersmoothingWarning
+from sandwich_dask.errors import KnotsWarning, UndersmoothingWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.models.grid.knots import MOST_KNOTS
@@ -19,19 +18,18 @@ _BARELY_SMOOTHED = 0.9
 _CROWDED = 0.6
 
 
-def advise(problem: Problem, solution: Solution, stacklevel: int) -> None:
+def advise(problem: Problem, solution: Solution) -> None:
     """Warn of the first of the doubts that holds."""
     axes = problem.grid.axes
     edfs = [axis.spectrum.edf(solution.lam[..., i]) for i, axis in enumerate(axes)]
     if message := _crowded(problem, edfs) or _too_few_knots(problem, edfs):
-        warnings.warn(message, KnotsWarning, stacklevel=stacklevel)
+        warn(message, KnotsWarning)
     elif _barely_smoothed(problem, edfs):
-        warnings.warn(
+        warn(
             f"{problem.criterion.name.upper()} chose almost no smoothing. That is usual when the "
             "noise is correlated, as in a resampled scan, or there is none. To set the amount "
             "yourself, give fwhm (or edf or lam).",
             UndersmoothingWarning,
-            stacklevel=stacklevel,
         )
 
 

@@ -5,12 +5,9 @@ from typing import Any
 
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError
-from sandwich_dask.models.grid.advice import advise
-from sandwich_dask.models.grid.problem import Problem, pose, require_weighable
+from sandwich_dask.models.grid.methods import method_of
+from sandwich_dask.models.grid.problem import pose
 from sandwich_dask.models.grid.result.fit import Fit
-from sandwich_dask.models.grid.result.solution import Solution
-from sandwich_dask.models.grid.unweighted import solve_unweighted
-from sandwich_dask.models.grid.weighted.solve import solve_weighted
 from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis
 from sandwich_dask.models.inputs.options import Options
 
@@ -84,7 +81,8 @@ def fit(
     per
         Axes, not smoothed, along which each slice gets its own ``lam``.
     """
-    return _fit(array, axis, Options.among(locals()))
+    result: Fit = _fit(array, axis, Options.among(locals()))
+    return result
 
 
 def smooth(
@@ -120,24 +118,10 @@ def smooth(
 def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:
     """Check the options of ``fit``, and say what it would cost. No data is read."""
     problem = pose(array, axis, Options(**options))
-    _ = problem.fixed_lam  # refuses a width or an edf that cannot be reached
-    return problem.plan
+    return method_of(problem).plan(problem)
 
 
-def solve(problem: Problem, stacklevel: int = 5) -> Solution:
-    """Read the data now and fit it. Warnings point ``stacklevel`` frames up."""
-    _ = problem.fixed_lam
-    if problem.grid.chunks is not None:
-        problem.plan.warn_of_huge_chunks()
-    solution = None if problem.weighted else solve_unweighted(problem)
-    if solution is None:
-        require_weighable(problem, "the missing cells that the array has")
-        return solve_weighted(problem, stacklevel)
-    advise(problem, solution, stacklevel)
-    return solution
-
-
-def _fit(array: Any, axis: AxisSpec, options: Options) -> Fit:
+def _fit(array: Any, axis: AxisSpec, options: Options) -> Any:
     if hasattr(array, "data_vars"):
         raise InputError(
             "The array is a Dataset. Use its .sandwich.smooth(), or give one variable."
@@ -148,7 +132,6 @@ def _fit(array: Any, axis: AxisSpec, options: Options) -> Fit:
                 "dims names a bare array's axes, and a DataArray has its own. Leave it out."
             )
         # Its bare values would lose the spacing of its coordinates, and silently.
-        labelled: Fit = array.sandwich.fit(axis, **options.given())
-        return labelled
+        return array.sandwich.fit(axis, **options.given())
     problem = pose(array, axis, options)
-    return Fit(problem.grid, solve(problem), problem.criterion, problem.array)
+    return method_of(problem).fit(problem)

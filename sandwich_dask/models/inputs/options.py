@@ -1,38 +1,22 @@
 """The options of a fit on a grid, as the user gave them."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import make_dataclass
 from typing import Any
 
-from sandwich_dask.models.inputs.arguments import AxisSpec
+from sandwich_dask.options.table import OPTIONS, Is, keys
+
+_DEFAULTS = {"dims": None} | {key: OPTIONS[key].default for key in keys(Is.FIT)}
+_Fields: Any = make_dataclass("_Fields", [(k, Any, v) for k, v in _DEFAULTS.items()], frozen=True)
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keyword arguments of ``fit``, as given."""
-
-    dims: Sequence[Hashable] | None = None
-    coords: Any = None
-    knots: Any = None
-    degree: Any = 3
-    penalty_order: Any = 2
-    basis: Any = None
-    period: Any = None
-    lam: Any = None
-    edf: Any = None
-    fwhm: Any = None
-    criterion: str = "gcv"
-    inflation: float = 1.0
-    mask: Any = None
-    weights: Any = None
-    robust: bool = False
-    fill: bool = False
-    per: AxisSpec = None
+class Options(_Fields):  # type: ignore[misc]
+    """A frozen dataclass with ``dims``, and a field for each of the table's options of a fit."""
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         """Pick the options out of a function's ``locals()``."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        return cls(**{key: arguments[key] for key in _DEFAULTS if key in arguments})
 
     def given(self) -> dict[str, Any]:
         """Those that are not None, as keyword arguments."""

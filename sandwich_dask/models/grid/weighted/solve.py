@@ -1,13 +1,12 @@
 """Fitting around missing cells, with weights, or robustly."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from sandwich_dask.engine.weighted import bisquare
-from sandwich_dask.errors import ConvergenceWarning
+from sandwich_dask.errors import ConvergenceWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.advice import advise
 from sandwich_dask.models.grid.problem import Problem
@@ -21,7 +20,7 @@ from sandwich_dask.models.grid.weighted.solver import Solver
 TOLERANCE = 0.01  # the solver's error on the used cells, over the noise sd
 
 
-def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
+def solve_weighted(problem: Problem) -> Solution:
     """Read the data now and fit it: once, or for a robust fit twice more in each round."""
     options, reader = problem.options, Reader(problem)
     doubts: list[str] = []
@@ -32,7 +31,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
     if reader.small:
         refine(problem, solver, found)
     for doubt in doubts + _finish(problem, solver, found.edf):
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=stacklevel)
+        warn(doubt, ConvergenceWarning)
 
     cells = solver.cells
     rss = solver.pooled(solver.rss()) / (bisquare.SHRINKAGE if options.robust else 1)
@@ -49,7 +48,7 @@ def solve_weighted(problem: Problem, stacklevel: int) -> Solution:
         curves[..., 1, :] += np.where(np.isfinite(score), score, np.nan)[..., None, None]
     packed = None if options.fill else reader.packed(solver.observed)
     solution = Solution(coefficients, lam, rss, edf, cells, curves, packed, weighted=True)
-    advise(problem, replace(solution, lam=lam / found.factor[..., None]), stacklevel + 1)
+    advise(problem, replace(solution, lam=lam / found.factor[..., None]))
     return solution
 
 

@@ -95,22 +95,17 @@ def names(value: object) -> tuple[str, ...]:
     return tuple(text(name).strip() for name in text(value).split(","))
 
 
-def per_axis(parse: Parse) -> Parse:
+def per_axis(parse: Parse, value: object) -> Any:
     """Extend ``parse`` to ``5``, ``5,auto,2`` and ``z=5,y=2``, and to TOML's lists and tables."""
 
-    def parse_one(value: object) -> Any:
-        return None if isinstance(value, str) and value.strip().lower() == "auto" else parse(value)
+    def one(item: object) -> Any:
+        return None if isinstance(item, str) and item.strip().lower() == "auto" else parse(item)
 
-    def parse_all(value: object) -> Any:
-        if isinstance(value, str):
-            value = _split_axes(value)
-        if isinstance(value, dict):
-            return {name: parse_one(item) for name, item in value.items()}
-        if isinstance(value, list):
-            return tuple(parse_one(item) for item in value)
-        return parse_one(value)
-
-    return parse_all
+    if isinstance(value, str):
+        value = _split_axes(value)
+    if isinstance(value, dict):
+        return {name: one(item) for name, item in value.items()}
+    return tuple(map(one, value)) if isinstance(value, list) else one(value)
 
 
 def _split_axes(value: str) -> str | list[str] | dict[str, str]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import sandwich_dask as sd
 from tests import dense
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parent / "data"
 
 
 @pytest.mark.parametrize("name", ["complete", "holes"])

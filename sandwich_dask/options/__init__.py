@@ -1,0 +1,1 @@
+"""The table of options. It imports no numerical library, so ``--help`` is instant."""
