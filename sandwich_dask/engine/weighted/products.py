@@ -44,11 +44,7 @@ class InMemory:
 
     def __init__(self, products: Products) -> None:
         self.products = products
-        shape = products.weights.shape
-        shape = tuple(
-            products.matrices[k].shape[1] if k in products.matrices else n
-            for k, n in enumerate(shape)
-        )
+        shape = _core_shape(products.weights.shape, products.matrices)
         self.cores = Cores(Blocks(shape, None), tuple(products.matrices), products.weights.dtype)
         self.gram = products.gram
         self._modes: LowModes | None = None
@@ -99,10 +95,7 @@ class InChunks:
         self._axis = holes.packed_axis(layout.shape)
         self._out = {k: v.astype(dtype) for k, v in rotations.items()}
         self._back = {k: np.ascontiguousarray(v.T) for k, v in self._out.items()}
-        shape = tuple(
-            rotations[k].shape[1] if k in rotations else n for k, n in enumerate(layout.shape)
-        )
-        whole = layout.stages[-1]
+        shape, whole = _core_shape(layout.shape, rotations), layout.stages[-1]
         lines = tuple(
             (n,) if k in whole else sizes_of(layout.blocks(k, n)) for k, n in enumerate(shape)
         )
@@ -216,6 +209,10 @@ def gathered(array: Any, label: str | None = None) -> AnyArray:
 
 def computed(array: Any) -> Any:
     return array if isinstance(array, np.ndarray) else hold(array)[0]
+
+
+def _core_shape(shape: Sequence[int], matrices: Mapping[int, FloatArray]) -> tuple[int, ...]:
+    return tuple(matrices[k].shape[1] if k in matrices else n for k, n in enumerate(shape))
 
 
 def _smoothest(terms: Sequence[FloatArray], axes: Sequence[int], most: float) -> list[int]:

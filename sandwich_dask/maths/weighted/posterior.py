@@ -35,10 +35,8 @@ def posterior_variance(
     ]
     costs, low = penalty(np.ix_(*terms)), tuple(map(slice, counts))
 
-    block, size = (
-        LowModes(_products(axes, counts, weights), dict(enumerate(counts))),
-        math.prod(counts),
-    )
+    size = math.prod(counts)
+    block = LowModes(_products(axes, counts, weights), dict(enumerate(counts)))
     solve = block.solver(costs[low] + 1e-12 * weights.mean())
     covariance = solve(np.eye(size).reshape(size, *counts))
     variance = _diagonal(covariance, [m[:, :n] for m, n in zip(modes, counts, strict=True)])
@@ -80,9 +78,8 @@ def _diagonal(covariance: FloatArray, modes: Sequence[FloatArray]) -> FloatArray
     paired = covariance.reshape(counts * 2).transpose([j for k in range(d) for j in (k, k + d)])
     result = paired.reshape([n * n for n in counts])
     for k in sorted(range(d), key=lambda k: -counts[k]):
-        slabs = np.array_split(
-            modes[k], min(len(modes[k]) * counts[k] ** 2 // _SLAB + 1, len(modes[k]))
-        )
+        rows = len(modes[k])
+        slabs = np.array_split(modes[k], min(rows * counts[k] ** 2 // _SLAB + 1, rows))
         pairs = ((slab[:, :, None] * slab[:, None]).reshape(len(slab), -1) for slab in slabs)
         result = np.concatenate([along(pair, result, k) for pair in pairs], axis=k)
     return result

@@ -1,9 +1,8 @@
 """Smoothing scattered points."""
 
-import warnings
 from typing import Any
 
-from sandwich_dask.errors import InputError, UndersmoothingWarning
+from sandwich_dask.errors import InputError, UndersmoothingWarning, warn
 from sandwich_dask.models.grid.problem import parse_criterion
 from sandwich_dask.models.inputs.arguments import PerAxis, one_of
 from sandwich_dask.models.inputs.tables import as_table
@@ -84,11 +83,10 @@ def fit_points(
     else:
         fit = fit_plate(x, y, covariates, order, rank, lam, score)
     if lam is None and fit.edf > 0.9 * fit.used:
-        warnings.warn(
+        warn(
             f"{criterion.upper()} chose almost no smoothing, so sigma and the standard errors are "
             "unreliable. That is usual when the points are few, or the noise is correlated or "
             "absent. Give lam to set the amount yourself.",
             UndersmoothingWarning,
-            stacklevel=2,
         )
     return fit

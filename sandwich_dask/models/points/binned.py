@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +14,7 @@ from sandwich_dask.engine.graph.windows import Chunks
 from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.points.binning import Binning, Bins
 from sandwich_dask.engine.points.rows import RowFunction
-from sandwich_dask.errors import InputError, KnotsWarning
+from sandwich_dask.errors import InputError, KnotsWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.maths.selection.criterion import Criterion
@@ -120,9 +119,9 @@ def fit_binned(
         raise InputError(f"None of the {n:,} rows is finite{within}. Check x and y.")
     problem = _pose(found, dimensions, options)
     used, mean = round(found.counts.sum()), float(found.counts.mean())
-    solution = solve_pooled(problem, used, found.scatter / mean, stacklevel=4)
+    solution = solve_pooled(problem, used, found.scatter / mean)
     if advice := _advice(problem, solution.lam, found, binning):
-        warnings.warn(advice, KnotsWarning, stacklevel=3)
+        warn(advice, KnotsWarning)
     surface = _Surface(
         _Spline(problem.grid.axes, np.ascontiguousarray(solution.coefficients)),
         found.counts,

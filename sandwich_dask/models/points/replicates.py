@@ -1,14 +1,13 @@
 """The weighted solver on the means of groups, with ``lam`` chosen for the points behind them."""
 
 import functools
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sandwich_dask.engine.weighted.observed import observe, weigh_cells
-from sandwich_dask.errors import ConvergenceWarning
+from sandwich_dask.errors import ConvergenceWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.weighted.posterior import posterior_variance
 from sandwich_dask.models.grid.problem import Problem
@@ -31,7 +30,7 @@ class Pooled(NamedTuple):
     edf: float
 
 
-def solve_pooled(problem: Problem, points: int, scatter: float, stacklevel: int) -> Pooled:
+def solve_pooled(problem: Problem, points: int, scatter: float) -> Pooled:
     """Fit means that are in memory. ``scatter`` is the points' sum of squares about them.
 
     It and the result's RSS are on the scale of the weights. The means' own criterion would ignore
@@ -67,12 +66,11 @@ def solve_pooled(problem: Problem, points: int, scatter: float, stacklevel: int)
         edf = float(np.sum(problem.weights * variance))
     edf = min(edf, float(observed.cells.sum()))
     if (shortfall := solver.shortfall() * (points / edf) ** 0.5) > 10 * TOLERANCE:
-        warnings.warn(
+        warn(
             f"The solver stopped after {most} steps with an error of about {shortfall:.0%} of the "
             "fit's standard error. Give fewer knots or a larger lam, or raise "
             "sandwich.solver-steps in dask's configuration.",
             ConvergenceWarning,
-            stacklevel=stacklevel,
         )
     return Pooled(solver.coefficients(), solver.lam, float(solver.rss().sum()), edf)
 
