@@ -38,7 +38,7 @@ def run(
             console.note(f"job {number} of {len(jobs)}: {locate(job).get('source', '?')}")
             try:
                 with record.noting_failure(job):
-                    record.add(run_job(console, **job))
+                    record.reports.append(run_job(console, **job))
             except Exception as error:
                 failed[number] = console.failure(error, f"job {number}: ")
     except KeyboardInterrupt as stop:

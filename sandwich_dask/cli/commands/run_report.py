@@ -27,16 +27,13 @@ class RunReport:
         date: datetime,
     ) -> None:
         self._date = date
-        self._reports: list[Report] = []
+        self.reports: list[Report] = []
         self._location = None if path is None else Location.parse(path, storage_options)
         if self._location:
             used = {"job file": Location.parse(job_file)}
             for number, job in enumerate(jobs, 1):
                 used |= {f"{key} of job {number},": place for key, place in locate(job).items()}
             require_apart(used, {"report": self._location})
-
-    def add(self, report: Report) -> None:
-        self._reports.append(report)
 
     @contextmanager
     def noting_failure(self, job: Mapping[str, Any]) -> Iterator[None]:
@@ -49,7 +46,7 @@ class RunReport:
             paths = {key: str(place) for key, place in locate(job).items()}
             recorder.set(source=paths.pop("source", ""), target=paths.pop("target", ""))
             recorder.set(settings=printable(settings | paths))
-            self.add(recorder.fail(error, job.get("storage_options")))
+            self.reports.append(recorder.fail(error, job.get("storage_options")))
             raise
 
     def abort(self, error: BaseException) -> None:
@@ -65,7 +62,7 @@ class RunReport:
                 "date": self._date.isoformat(timespec="seconds"),
                 "exit_status": status,
                 "error": error,
-                "jobs": [report.as_dict() for report in self._reports],
+                "jobs": [report.as_dict() for report in self.reports],
             }
             self._location.write_bytes(f"{json.dumps(content, indent=2)}\n".encode())
 

@@ -23,7 +23,7 @@ def fingerprint(inventories: Sequence[Inventory], settings: Mapping[str, Any]) -
 
     Settings at their defaults are left out, so that an option added later changes no fingerprint.
     """
-    inputs = [inventory.digest or _unknown() for inventory in inventories]
+    inputs = [inventory.digest or uuid.uuid4().hex for inventory in inventories]
     given = {key: value for key, value in settings.items() if not _is_default(key, value)}
     given |= {key: dask.config.get(key, None) for key in _CONFIGURED}
     return digest([inputs, _canonical({k: v for k, v in given.items() if v is not None})])
@@ -32,10 +32,6 @@ def fingerprint(inventories: Sequence[Inventory], settings: Mapping[str, Any]) -
 def _is_default(key: str, value: Any) -> bool:
     default = OPTIONS[key].default
     return key not in _ALWAYS and type(value) is type(default) and value == default
-
-
-def _unknown() -> str:
-    return uuid.uuid4().hex
 
 
 def _canonical(value: Any) -> Any:
@@ -52,7 +48,7 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, list | tuple | range):
         return [_canonical(item) for item in value]
     if getattr(value, "chunks", None) is not None:
-        return _unknown()  # the name of a lazy array says nothing of what its store now holds
+        return uuid.uuid4().hex  # the name of a lazy array says nothing of what its store now holds
     labels = [str(dim) for dim in getattr(value, "dims", ())]
     hidden = _canonical(np.ma.getmaskarray(value)) if np.ma.isMaskedArray(value) else None
     array = np.asarray(value)
