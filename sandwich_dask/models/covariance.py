@@ -1,6 +1,5 @@
 """The covariance function of curves on a common grid, and its principal components."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from sandwich_dask.engine.passes.project import read_core
 from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.points.rows import floats
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.errors import InputError, KnotsWarning
+from sandwich_dask.errors import InputError, KnotsWarning, warn
 from sandwich_dask.maths import covariance as maths
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
@@ -207,10 +206,9 @@ def _warn_if_knots_limit(axis: Axis, lam: float) -> None:
     rank, most = axis.spectrum.rank, min(len(axis) - 1, MOST_KNOTS)
     edf = float(axis.spectrum.edf(lam))
     if rank < len(axis) and axis.knots < most and edf > 0.75 * rank:
-        warnings.warn(
+        warn(
             f"The knots limit the fit: the curves or their mean use {edf:.1f} of the {rank} "
             "degrees of freedom on offer, so finer detail is blurred or taken for noise. "
             f"Try knots={min(2 * axis.knots, most)}.",
             KnotsWarning,
-            stacklevel=3,
         )
