@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sandwich_dask.engine.graph.chunked import as_dask, map_located
-from sandwich_dask.engine.graph.windows import Region, whole
+from sandwich_dask.engine.graph.blocks import Blocks
+from sandwich_dask.engine.graph.chunked import as_dask
+from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.passes.rotate import part_of, rotate_back
-from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.selection.lam import log_lam_range
 from sandwich_dask.models.grid.problem import Problem
@@ -61,19 +61,11 @@ def _sums(problem: Problem, core: Any, lam: FloatArray) -> FloatArray:
         )
     summed = tuple(k for k in range(len(grid.shape)) if k not in grid.per)
     function = functools.partial(_chunk_sums, leverages, slopes, summed)
-    if chunks is None:
-        sums = function(whole(problem.array), problem.array, *surfaces)
-    else:
-        # The sums of one chunk lie side by side along one of the axes that they are taken over.
-        sizes = [c if k in grid.per else (1,) * len(c) for k, c in enumerate(chunks)]
-        sizes[summed[0]] = (len(surfaces),) * len(sizes[summed[0]])
-        data = as_dask(problem.array, chunks)
-        lazy = map_located(
-            "cv", function, data, *surfaces, at=chunks, chunks=tuple(sizes), dtype=float
-        )
-        sums = compute(lazy, label="cross-validate")[0]
-    by_chunk = np.moveaxis(sums.sum(summed[1:], keepdims=True), summed[0], -1)
-    return np.asarray(by_chunk.reshape(*grid.slices, -1, len(surfaces)).sum(-2))
+    data = problem.array if chunks is None else as_dask(problem.array, chunks)
+    sums = Blocks(grid.shape, chunks).total(
+        function, data, *surfaces, axes=summed, count=len(surfaces)
+    )
+    return np.moveaxis(sums.reshape(len(surfaces), *grid.slices), 0, -1)
 
 
 def _chunk_sums(
@@ -92,4 +84,4 @@ def _chunk_sums(
     for slope, change in zip(slopes, changes, strict=True):
         moved = (deleted * leverage * part_of(slope, region) - change) / rest
         sums.append(2 * (deleted * moved).sum(summed, keepdims=True))
-    return np.concatenate(sums, axis=summed[0])
+    return np.stack(sums)
