@@ -1,4 +1,4 @@
-"""A fit whose results are labelled."""
+"""Fits whose results are labelled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -11,20 +11,50 @@ from sandwich_dask.labelled.labels import Labels
 from sandwich_dask.labelled.packing import RANGES
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.result.fit import Fit
+from sandwich_dask.models.inputs.coordinates import Scale
+from sandwich_dask.models.kernel.api import KernelFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LabelledFit(Fit):
+class _Labelled:
     """Gives DataArrays for arrays, and a dict by dimension for each per-axis value."""
 
     _like: Labels = field(kw_only=True)
 
     @property
+    def _scales(self) -> dict[int, Scale]:
+        raise NotImplementedError
+
+    @property
     def _dims(self) -> list[Any]:
-        return [self._like.dims[k] for k in self._grid.positions]
+        return [self._like.dims[k] for k in self._scales]
 
     def _by_axis(self, values: Sequence[Any]) -> Any:
         return dict(zip(self._dims, values, strict=True))
+
+    def _as_fitted(self, values: Any) -> Any:
+        return self._like.on(values)
+
+    def _as_error(self, values: Any) -> Any:
+        return self._like.of_error().on(values)
+
+    def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
+        times = [scale.is_time for scale in self._scales.values()]
+        return self._like.of_derivative(self._dims, orders, times).on(values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledKernelFit(_Labelled, KernelFit):
+    @property
+    def _scales(self) -> dict[int, Scale]:
+        return dict(self._problem.scales)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledFit(_Labelled, Fit):
+    @property
+    def _scales(self) -> dict[int, Scale]:
+        return dict(zip(self._grid.positions, self._grid.scales, strict=True))
 
     def _by_slice(self, values: FloatArray) -> Any:
         dims = [self._like.dims[k] for k in self._grid.per]
@@ -34,16 +64,6 @@ class LabelledFit(Fit):
             name: c for name, c in self._like.coords.items() if c.dims and set(c.dims) <= set(dims)
         }
         return xr.DataArray(np.array(values), coords, dims)
-
-    def _as_fitted(self, values: Any) -> Any:
-        return self._like.on(values)
-
-    def _as_error(self, values: Any) -> Any:
-        return self._like.of_error().on(values)
-
-    def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
-        times = [scale.is_time for scale in self._grid.scales]
-        return self._like.of_derivative(self._dims, orders, times).on(values)
 
     def _as_predicted(self, values: Any, coords: Sequence[Any]) -> Any:
         resampled, new = [], {}
