@@ -204,19 +204,17 @@ def kernel_smooth(
     return smoothed(pose_kernel(array, axis, options))
 
 
-def fit_parts(
-    problem: KernelProblem, stacklevel: int = 4
-) -> tuple[KernelProblem, Smoothers, Residuals]:
+def fit_parts(problem: KernelProblem) -> tuple[KernelProblem, Smoothers, Residuals]:
     """Read the data now, and give the fields of a ``KernelFit``."""
     if problem.chunks is None:
         # The fit must not change when its owner next writes to the array.
         problem = replace(problem, array=problem.array.copy())
-    return problem, *solve_kernel(problem, stacklevel)
+    return problem, *solve_kernel(problem)
 
 
-def smoothed(problem: KernelProblem, stacklevel: int = 4) -> Any:
+def smoothed(problem: KernelProblem) -> Any:
     """The smoothed array, with no read for statistics that nobody will see."""
-    smoothers = solve_kernel(problem, stacklevel)[0] if problem.free else problem.smoothers
+    smoothers = solve_kernel(problem)[0] if problem.free else problem.smoothers
     return _apply(problem, smoothers)
 
 

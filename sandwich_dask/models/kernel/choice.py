@@ -1,7 +1,6 @@
 """Choosing a kernel smoother's bandwidths from the data."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from sandwich_dask.engine.graph.layout import setting
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.errors import InputError, SandwichWarning, UndersmoothingWarning
+from sandwich_dask.errors import InputError, SandwichWarning, UndersmoothingWarning, warn
 from sandwich_dask.maths.kernel import bandwidth
 from sandwich_dask.maths.kernel.weights import LOCAL_POLYNOMIAL, covariances, leverages
 from sandwich_dask.maths.linalg.band import FloatArray
@@ -32,8 +31,8 @@ _TILT = 1e-7
 _BARELY_SMOOTHED = 0.9
 
 
-def solve_kernel(problem: KernelProblem, stacklevel: int) -> tuple[Smoothers, Residuals]:
-    """Read the data now, and give each axis's smoother. Warnings point ``stacklevel`` frames up."""
+def solve_kernel(problem: KernelProblem) -> tuple[Smoothers, Residuals]:
+    """Read the data now, and give each axis's smoother."""
     data = problem.sorted_data()
     if not problem.free:
         return problem.smoothers, residuals(data, [problem.smoothers])[0]
@@ -45,7 +44,7 @@ def solve_kernel(problem: KernelProblem, stacklevel: int) -> tuple[Smoothers, Re
         sums = residuals(data, [smoothers])[0]
     else:
         smoothers, sums = _search(problem, data)
-    _advise(problem, smoothers, stacklevel + 1)
+    _advise(problem, smoothers)
     return smoothers, sums
 
 
@@ -161,21 +160,19 @@ def _too_few(problem: KernelProblem) -> InputError:
     )
 
 
-def _advise(problem: KernelProblem, smoothers: Smoothers, stacklevel: int) -> None:
+def _advise(problem: KernelProblem, smoothers: Smoothers) -> None:
     for k, limit in _limits(problem).items():
         if np.min(smoothers[k].bandwidth) >= limit * (1 - 1e-9):
-            warnings.warn(
+            warn(
                 f"The search along {problem.dimensions.label(k)} stopped at bandwidth "
                 f"{np.max(smoothers[k].bandwidth):.6g}, the widest that an array of this size "
                 "allows. More smoothing may be better: use smooth, which has no such limit.",
                 SandwichWarning,
-                stacklevel=stacklevel,
             )
     kept = [leverages(smoothers[k].band()).mean() for k in problem.free]
     if math.prod(kept) > _BARELY_SMOOTHED ** len(kept):
-        warnings.warn(
+        warn(
             f"criterion {problem.criterion!r} chose almost no smoothing. That is usual when the "
             "noise is correlated, or there is none. To set the amount yourself, give bandwidth.",
             UndersmoothingWarning,
-            stacklevel=stacklevel,
         )

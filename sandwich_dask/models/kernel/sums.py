@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -21,7 +20,7 @@ from sandwich_dask.engine.graph.windows import (
 )
 from sandwich_dask.engine.passes import one_chunk
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.errors import InputError, MemoryWarning
+from sandwich_dask.errors import InputError, MemoryWarning, warn
 from sandwich_dask.maths.kernel.weights import LocalSmoother, covariances, leverages
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 
@@ -79,12 +78,11 @@ def with_halos(chunks: Chunks, candidates: Sequence[Smoothers]) -> list[Ranges]:
             high = np.maximum(high, np.maximum.reduceat(stop, starts))
         boxes[k] = tuple(zip(low.tolist(), high.tolist(), strict=True))
     if math.prod(shape := tuple(max(sizes_of(r)) for r in boxes)) > _LARGE_BOX_CELLS:
-        warnings.warn(
+        warn(
             f"With its halo, a chunk has shape {shape}, and each task holds a few such arrays. "
             "Rechunk so that chunks are short along the axes that are not smoothed, or give a "
             "smaller bandwidth.",
             MemoryWarning,
-            stacklevel=2,
         )
     return boxes
 
