@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.labelled.fit import LabelledFit
-from sandwich_dask.labelled.kernel import LabelledKernelFit
+from sandwich_dask.labelled.fit import LabelledFit, LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
 from sandwich_dask.labelled.selection import default_dims, smoothable
 from sandwich_dask.models.grid.methods import method_of

@@ -131,7 +131,5 @@ class Layout:
 
     @property
     def _coupled_shape(self) -> list[int]:
-        return [
-            n if k in self.bands else max(self.task_chunks[k])
-            for k, n in enumerate(self.core_shape)
-        ]
+        sizes = enumerate(self.core_shape)
+        return [n if k in self.bands else max(self.task_chunks[k]) for k, n in sizes]

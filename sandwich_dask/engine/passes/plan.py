@@ -1,13 +1,13 @@
 """What a fit will cost, before any data is read."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import dask.system
+import numpy as np
 from dask.utils import format_bytes
 
 from sandwich_dask.engine.graph.layout import JOIN, Layout
@@ -158,9 +158,7 @@ class Plan:
 
     def _with_fewer_knots(self) -> Iterator["Plan"]:
         """Plans with ever fewer knots. Their bands have the right windows and no values."""
-        for share in itertools.takewhile(
-            lambda s: s * max(self.knots) >= 1, (0.8**i for i in itertools.count(1))
-        ):
+        for share in 0.8 ** np.arange(1, math.log(max(*self.knots, 1), 1.25)):
             knots = tuple(max(1, int(k * share)) for k in self.knots)
             bands = {}
             for (axis, band), new in zip(self.layout.bands.items(), knots, strict=True):

@@ -1,6 +1,7 @@
 """The pass that reads the input: chunks to windows, and on to the core."""
 
 import functools
+import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,7 +70,8 @@ def _others(layout: Layout, per: tuple[int, ...]) -> tuple[int, ...]:
 def merged(windows: da.Array, layout: Layout) -> Cover:
     """One window a task, as a cover of B'Y that is little larger than B'Y itself."""
     cover = Cover(windows, layout.windows)
-    finish = functools.partial(_keep, keeper(True)) if layout.spills_between else None
+    keep = keeper(True)
+    finish = (lambda box, _: keep(box)) if layout.spills_between else None
     for axis in layout.joins:
         cover = cover.join(axis, JOIN, finish)
     return cover
@@ -85,26 +87,18 @@ def _project(bands: Mapping[int, Band], keep: Keep, region: Region, chunk: AnyAr
     return Projection(keep(window), moments)
 
 
-def _keep(keep: Keep, box: AnyArray, region: Region) -> Any:
-    return keep(box)
-
-
 def _moments(windows: da.Array, smoothed: tuple[int, ...]) -> da.Array:
     chunks = [
         (1,) * len(sizes) if k in smoothed else sizes for k, sizes in enumerate(windows.chunks)
     ]
     moments: da.Array = windows.map_blocks(
-        _moments_of,
+        operator.attrgetter("moments"),
         name=layer_name("moments"),
         chunks=(*chunks, (3,)),
         new_axis=windows.ndim,
         meta=np.empty((0,) * (windows.ndim + 1)),
     )
     return moments
-
-
-def _moments_of(projection: Projection) -> FloatArray:
-    return projection.moments
 
 
 def _reduce(moments: da.Array, merge: Any, axes: tuple[int, ...]) -> da.Array:

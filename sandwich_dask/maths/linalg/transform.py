@@ -44,13 +44,11 @@ class BandProduct:
     def __init__(self, band: Band, dtype: DTypeLike = np.float64, transpose: bool = False) -> None:
         self.band, self.dtype, self.transpose = band, np.dtype(dtype), transpose
         self.outputs = band.columns if transpose else len(band)
-        self.growth = self.outputs / (len(band) if transpose else band.columns)
 
-    def __call__(self, array: AnyArray, axis: int, out: AnyArray | None = None) -> AnyArray:
-        """The product along ``axis``. ``out``, if given, is C-contiguous."""
+    def __call__(self, array: AnyArray, axis: int) -> AnyArray:
+        """The product along ``axis``."""
         source = _three_way(array, axis)
-        if out is None:
-            out = np.empty(_resized(array, axis, self.outputs), self.dtype)
+        out = np.empty(_resized(array, axis, self.outputs), self.dtype)
         target = _three_way(out, axis)
         if array.size < _THIN * source.shape[1]:
             matrix = self.band.sparse().T if self.transpose else self.band.sparse()
@@ -64,7 +62,7 @@ class BandProduct:
     @cached_property
     def _tiles(self) -> list[tuple[slice, slice, AnyArray]]:
         band, tiles = self.band, []
-        step = _TILE * max(1, round(self.growth))
+        step = _TILE * max(1, round(self.outputs / (len(band) if self.transpose else band.columns)))
         for start in range(0, self.outputs, step):
             stop = min(start + step, self.outputs)
             if self.transpose:

@@ -12,6 +12,7 @@ from sandwich_dask.maths.pspline.spectrum import Spectrum, diagonalise
 
 P_SPLINE = "p-spline"
 SMOOTHING_SPLINE = "smoothing-spline"
+SETTINGS = ("knots", "degree", "penalty_order", "kind", "period")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +50,8 @@ class Axis:
 
     def same_as(self, other: "Axis") -> bool:
         """Whether the two would have one spectrum."""
-        settings = ("knots", "degree", "penalty_order", "kind", "period")
-        return np.array_equal(self.x, other.x) and all(
-            getattr(self, name) == getattr(other, name) for name in settings
-        )
+        same = all(getattr(self, name) == getattr(other, name) for name in SETTINGS)
+        return same and np.array_equal(self.x, other.x)
 
     @property
     def _classical(self) -> bool:

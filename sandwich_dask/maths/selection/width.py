@@ -15,6 +15,8 @@ def fwhm(axis: Axis, lam: float) -> float:
     It is in coordinate units, interpolated linearly between samples. It is infinite where the
     response does not fall to half within the axis.
     """
+    if math.isnan(lam):
+        return lam
     band, spectrum, middle = axis.band, axis.spectrum, len(axis) // 2
     spike = band.values[middle] @ spectrum.rotation[band.first[middle] + np.arange(band.width)]
     response = band.times(spectrum.rotation @ (spectrum.shrinkage(lam) * spike))

@@ -164,18 +164,14 @@ def _per_cell(value: Any, option: str, dimensions: Dimensions, check: Callable[[
         )
     value = as_array(value, option)
     own = tuple(value.shape)
-    if not _broadcasts(own, shape):
+    pairs = zip(own[::-1], shape[::-1], strict=False)
+    if len(own) > len(shape) or any(n not in (1, full) for n, full in pairs):
         way = "Give one value for each cell, or a length of 1 along axes where it does not vary."
         if own == shape[: len(own)]:
             padding = ", None" * (len(shape) - len(own))
             way = f"Axes are matched from the last: give {option}[...{padding}]."
         raise InputError(f"{option} has shape {own}, but the array has shape {shape}. {way}")
     return check(value) if isinstance(value, np.ndarray) else value
-
-
-def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    pairs = zip(own[::-1], shape[::-1], strict=False)
-    return len(own) <= len(shape) and all(n in (1, full) for n, full in pairs)
 
 
 def parse_criterion(name: Any, inflation: Any) -> Criterion:
@@ -224,11 +220,8 @@ def _axes(
         wanted.append(knots)
         settings.append((degree, order, kind, period))
     counts = knot_rules.with_defaults(wanted, most, [degree for degree, *_ in settings])
-    axes: list[Axis] = []
-    for x, count, setting in zip(samples, counts, settings, strict=True):
-        axis = Axis(x, count, *setting)
-        axes.append(next((other for other in axes if other.same_as(axis)), axis))
-    return tuple(axes)
+    axes = [Axis(x, n, *rest) for x, n, rest in zip(samples, counts, settings, strict=True)]
+    return tuple(next(other for other in axes if other.same_as(axis)) for axis in axes)
 
 
 def _most_segments(x: FloatArray, period: float | None, of: str) -> int:

@@ -32,9 +32,7 @@ class Fit:
     @property
     def lam(self) -> Any:
         """The weight of the penalty along each smoothed axis."""
-        return self._by_axis(
-            [self._by_slice(lam) for lam in np.moveaxis(self._solution.lam, -1, 0)]
-        )
+        return self._by_axis(list(map(self._by_slice, np.moveaxis(self._solution.lam, -1, 0))))
 
     @property
     def knots(self) -> Any:
@@ -141,22 +139,16 @@ class Fit:
     def _sigma(self) -> FloatArray:
         solution = self._solution
         spare = solution.cells - solution.edf
-        return np.asarray(
-            np.sqrt(solution.rss / np.where(spare > 1e-9 * solution.cells, spare, np.nan))
-        )
+        spare = np.where(spare > 1e-9 * solution.cells, spare, np.nan)
+        return np.asarray(np.sqrt(solution.rss / spare))
 
     def _gcv(self) -> FloatArray:
         solution = self._solution
         return np.asarray(self._sigma() ** 2 * solution.cells / (solution.cells - solution.edf))
 
     def _widths(self) -> list[FloatArray]:
-        lams = np.moveaxis(self._solution.lam, -1, 0)
-        return [
-            np.reshape(
-                [v if np.isnan(v) else width.fwhm(axis, v) for v in np.ravel(lam)], np.shape(lam)
-            )
-            for axis, lam in zip(self._grid.axes, lams, strict=True)
-        ]
+        of = np.vectorize(width.fwhm, [float], excluded={0})
+        return [of(axis, self._solution.lam[..., i]) for i, axis in enumerate(self._grid.axes)]
 
     # The accessor's fit overrides the rest, to put labels on what users get.
 

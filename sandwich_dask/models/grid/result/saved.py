@@ -11,6 +11,7 @@ import re
 import uuid
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -23,7 +24,7 @@ from sandwich_dask.engine.graph.windows import Cover, Region, ranges_of
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.maths.linalg.band import AnyArray
-from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.maths.pspline.axis import SETTINGS, Axis
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.inputs.arguments import Dimensions
@@ -35,7 +36,6 @@ VERSION = 1
 _KEY = "sandwich_fit"
 _FOLDER = re.compile(r"arrays-[0-9a-f]{12}")
 _STATISTICS = ("lam", "rss", "edf", "cells", "profiles")
-_AXIS_SETTINGS = ("knots", "degree", "penalty_order", "kind", "period")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def save(
         "per": grid.per,
         "chunks": grid.chunks,
         "dtype": grid.dtype.name,
-        "axes": [{name: getattr(axis, name) for name in _AXIS_SETTINGS} for axis in grid.axes],
+        "axes": [{name: getattr(axis, name) for name in SETTINGS} for axis in grid.axes],
         "scales": [dataclasses.asdict(scale) for scale in grid.scales],
         "criterion": dataclasses.asdict(saved.criterion),
         "holes": solution.holes is not None,
@@ -194,20 +194,17 @@ def _write(group: zarr.Group, name: str, values: Any) -> None:
     chunks = normalised(target.chunks, values.shape, values.dtype)
     blocks = Cover.of(values).recut("save", [ranges_of(sizes) for sizes in chunks]).boxes
     ones = tuple((1,) * len(sizes) for sizes in chunks)
-    stored = map_located("store", _Store(target), blocks, at=chunks, chunks=ones, dtype=bool)
+    store = partial(_store, target)
+    stored = map_located("store", store, blocks, at=chunks, chunks=ones, dtype=bool)
     compute(stored, label="save fit")
 
 
-@dataclass(frozen=True)
-class _Store:
-    target: Any
-
-    def __call__(self, region: Region, block: AnyArray) -> AnyArray:
-        if direct := DirectChunks.of(self.target, region):
-            direct.write(region, block)
-        else:
-            self.target[region] = block
-        return np.ones((1,) * block.ndim, bool)
+def _store(target: Any, region: Region, block: AnyArray) -> AnyArray:
+    if direct := DirectChunks.of(target, region):
+        direct.write(region, block)
+    else:
+        target[region] = block
+    return np.ones((1,) * block.ndim, bool)
 
 
 class _Checked:

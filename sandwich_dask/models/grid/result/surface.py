@@ -79,13 +79,11 @@ def evaluate(
 
 def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
     """One region of the fitted values, from the coefficients under it alone."""
-    samples = [axis.x[region[k]] for k, axis in zip(grid.positions, grid.axes, strict=True)]
     if not isinstance(coefficients := solution.coefficients, np.ndarray):
         coefficients = coefficients.map_blocks(np.asarray, dtype=coefficients.dtype)
     carried = tuple(slice(None) if k in grid.positions else part for k, part in enumerate(region))
-    bands = {
-        k: a.basis.evaluate(x) for k, a, x in zip(grid.positions, grid.axes, samples, strict=True)
-    }
+    axes = zip(grid.positions, grid.axes, strict=True)
+    bands = {k: axis.basis.evaluate(axis.x[region[k]]) for k, axis in axes}
     values = reconstruct(coefficients[carried], bands, None, grid.dtype)
     if solution.holes is None:
         return values

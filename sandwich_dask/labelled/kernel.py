@@ -1,1 +1,0 @@
-from sandwich_dask.labelled.fit import LabelledKernelFit as LabelledKernelFit
