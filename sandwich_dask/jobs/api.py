@@ -21,6 +21,7 @@ def smooth_store(
     source: PathOrURL,
     target: PathOrURL,
     *,
+    method: str = "sandwich",
     var: str | Sequence[str] | None = None,
     dim: str | Sequence[str] | None = None,
     axis: int | Sequence[int] | None = None,
@@ -35,6 +36,7 @@ def smooth_store(
     fwhm: Any = None,
     criterion: str = "gcv",
     inflation: float = 1.0,
+    noise: Any = "auto",
     mask: Any = None,
     weights: Any = None,
     robust: bool = False,
@@ -57,7 +59,7 @@ def smooth_store(
     """Smooth ``source`` into ``target`` now: one read of the data, and one write.
 
     The target appears only when it is whole. After a failure or a kill, the same call resumes;
-    after a success, it returns at once. The options from ``coords`` to ``per`` are those of `fit`.
+    after a success, it returns at once. Options not listed here are those of `smooth`.
 
     Parameters
     ----------

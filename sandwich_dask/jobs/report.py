@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
@@ -110,6 +110,8 @@ def write_report(report: Report, location: Location) -> None:
 
 def printable(value: Any) -> Any:
     """A setting as strict JSON, with a description in place of an array and no secret."""
+    if is_dataclass(value) and hasattr(value, "to_dict"):
+        value = value.to_dict()
     if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
         value = value.item()
     if isinstance(value, Mapping):

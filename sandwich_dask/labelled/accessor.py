@@ -45,6 +45,7 @@ class SandwichAccessor:
         fwhm: PerAxis[Any] = None,
         criterion: str = "gcv",
         inflation: float = 1.0,
+        noise: Any = "auto",
         mask: Any = None,
         weights: Any = None,
         robust: bool = False,
@@ -63,6 +64,7 @@ class SandwichAccessor:
         self,
         dim: AxisSpec = None,
         *,
+        method: str = "sandwich",
         coords: Any = None,
         knots: PerAxis[int] = None,
         degree: PerAxis[int] = 3,
@@ -74,6 +76,7 @@ class SandwichAccessor:
         fwhm: PerAxis[Any] = None,
         criterion: str = "gcv",
         inflation: float = 1.0,
+        noise: Any = "auto",
         mask: Any = None,
         weights: Any = None,
         robust: bool = False,
@@ -85,8 +88,10 @@ class SandwichAccessor:
         Each variable of a Dataset is smoothed along those of the dimensions that it has. Those
         with none, and bounds, flags and text, pass through.
         """
-        fits = self._fits(dim, Options.among(locals()))
-        return self._replaced({name: fit.fitted() for name, fit in fits.items()})
+        posed = self._posed(_pose, dim, Options.among(locals()), _PER_AXIS)
+        return self._replaced(
+            {name: like.on(method_of(p).fit(p).fitted()) for name, (p, like) in posed.items()}
+        )
 
     def kernel_fit(
         self,

@@ -13,6 +13,7 @@ class Is(Flag):
 
     RESULT = auto()  # shapes the result, so it is in the fingerprint and the report
     FIT = auto()  # an argument of the functions on arrays, too
+    NOT_SPLINE = auto()  # but not of `fit`, which is the spline's
     BY_AXIS = auto()  # takes one value, or one for each smoothed axis
     BY_CELL = auto()  # an array on the source's grid, or the path of one
     OUTPUT = auto()  # a path that is written
@@ -49,6 +50,8 @@ def _switch(key: str, kind: Is, help: str) -> Option:
 _JOB, _FIT, _UNRECORDED = Is.RESULT, Is.RESULT | Is.FIT, Is(0)
 _AXIS, _CELL = _FIT | Is.BY_AXIS, _FIT | Is.BY_CELL
 _BASES, _CRITERIA = choice("p-spline", "smoothing-spline"), choice("gcv", "aicc", "cv")
+_METHODS = choice("sandwich", "adaptive", "gaussian")
+_NOISES = choice("auto", "white", "correlated")
 
 PER_AXIS = "smoothness, by axis"
 GROUPS = {
@@ -58,6 +61,17 @@ GROUPS = {
         Option("axis", _JOB),
         Option("coords", _AXIS),
         Option("per", _FIT, names, "NAME", "a dimension whose slices each get their own lam"),
+    ),
+    "how": (
+        Option(
+            "method",
+            _FIT | Is.NOT_SPLINE,
+            _METHODS,
+            "NAME",
+            "sandwich (default), adaptive (keeps edges) or gaussian",
+            "sandwich",
+        ),
+        Option("noise", _FIT, _NOISES, "KIND", "auto (default), white or correlated", "auto"),
     ),
     PER_AXIS: (
         Option("lam", _AXIS, number, "X", "weight of the penalty (default: from the data)"),
@@ -105,3 +119,8 @@ FLAGS = {key: option for key, option in OPTIONS.items() if option.parse_one}
 def keys(kind: Is) -> tuple[str, ...]:
     """The options that are all of ``kind``."""
     return tuple(key for key, option in OPTIONS.items() if kind in option.kind)
+
+
+def is_default(key: str, value: Any) -> bool:
+    default = OPTIONS[key].default if key in OPTIONS else None
+    return type(value) is type(default) and value == default

@@ -11,7 +11,8 @@ from sandwich_dask.jobs.resume.fingerprint import fingerprint
 from sandwich_dask.options.table import OPTIONS, Is, keys
 
 DEFAULTS = {key: option.default for key, option in OPTIONS.items()}
-OF_A_FIT = {key: DEFAULTS[key] for key in keys(Is.FIT)}
+OF_SMOOTH = {key: DEFAULTS[key] for key in keys(Is.FIT)}
+OF_A_FIT = {key: value for key, value in OF_SMOOTH.items() if key not in keys(Is.NOT_SPLINE)}
 
 
 @pytest.mark.parametrize(
@@ -19,9 +20,9 @@ OF_A_FIT = {key: DEFAULTS[key] for key in keys(Is.FIT)}
     [
         (sd.smooth_store, DEFAULTS),
         (sd.fit, OF_A_FIT | {"dims": None}),
-        (sd.smooth, OF_A_FIT | {"dims": None}),
+        (sd.smooth, OF_SMOOTH | {"dims": None}),
         (xr.DataArray.sandwich.fit, OF_A_FIT),
-        (xr.Dataset.sandwich.smooth, OF_A_FIT),
+        (xr.Dataset.sandwich.smooth, OF_SMOOTH),
     ],
 )
 def test_signatures_have_the_tables_options_and_defaults(function, expected):

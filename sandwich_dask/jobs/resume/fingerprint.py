@@ -3,13 +3,14 @@
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
 from typing import Any
 
 import dask.config
 import numpy as np
 
 from sandwich_dask.jobs.resume.inventory import Inventory, digest
-from sandwich_dask.options.table import OPTIONS
+from sandwich_dask.options.table import is_default
 from sandwich_dask.storage.location import Location
 
 # The first release counted these even at their defaults.
@@ -24,19 +25,16 @@ def fingerprint(inventories: Sequence[Inventory], settings: Mapping[str, Any]) -
     Settings at their defaults are left out, so that an option added later changes no fingerprint.
     """
     inputs = [inventory.digest or uuid.uuid4().hex for inventory in inventories]
-    given = {key: value for key, value in settings.items() if not _is_default(key, value)}
+    given = {k: v for k, v in settings.items() if k in _ALWAYS or not is_default(k, v)}
     given |= {key: dask.config.get(key, None) for key in _CONFIGURED}
     return digest([inputs, _canonical({k: v for k, v in given.items() if v is not None})])
-
-
-def _is_default(key: str, value: Any) -> bool:
-    default = OPTIONS[key].default
-    return key not in _ALWAYS and type(value) is type(default) and value == default
 
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, Location):
         return "stored"  # its inventory stands for it
+    if is_dataclass(value) and hasattr(value, "to_dict"):
+        value = value.to_dict()
     if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
         value = value.item()
     if isinstance(value, float) and value.is_integer():

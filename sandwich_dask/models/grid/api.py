@@ -1,7 +1,7 @@
 """The sandwich smoother on a grid."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError
@@ -28,6 +28,7 @@ def fit(
     fwhm: PerAxis[Any] = None,
     criterion: str = "gcv",
     inflation: float = 1.0,
+    noise: Any = "auto",
     mask: Any = None,
     weights: Any = None,
     robust: bool = False,
@@ -72,6 +73,9 @@ def fit(
         each step of its search.
     inflation
         Multiplies edf in GCV. Above 1 it smooths more.
+    noise
+        ``"auto"`` takes the noise to be correlated if the data clearly says so. ``"white"`` and
+        ``"correlated"`` settle that, and so does a ``Noise`` from another array.
     mask, weights
         The cells to use (True), and their weights. Both broadcast against ``array``.
     robust
@@ -81,14 +85,18 @@ def fit(
     per
         Axes, not smoothed, along which each slice gets its own ``lam``.
     """
-    result: Fit = _fit(array, axis, Options.among(locals()))
-    return result
+    options = Options.among(locals())
+    if _is_labelled(array, options):
+        return cast(Fit, array.sandwich.fit(axis, **options.changed()))
+    problem = pose(array, axis, options)
+    return cast(Fit, method_of(problem).fit(problem))
 
 
 def smooth(
     array: Any,
     axis: AxisSpec = None,
     *,
+    method: str = "sandwich",
     dims: Sequence[Hashable] | None = None,
     coords: Any = None,
     knots: PerAxis[int] = None,
@@ -101,6 +109,7 @@ def smooth(
     fwhm: PerAxis[Any] = None,
     criterion: str = "gcv",
     inflation: float = 1.0,
+    noise: Any = "auto",
     mask: Any = None,
     weights: Any = None,
     robust: bool = False,
@@ -111,8 +120,15 @@ def smooth(
 
     The fit reads the data now, and computing the result does not read it again. The result is
     float64 for float64 and 32- or 64-bit integer input, and float32 for the rest.
+
+    ``method`` is ``"sandwich"``, the spline of ``fit``; ``"adaptive"``, which keeps edges; or
+    ``"gaussian"``. The other options are those of ``fit``.
     """
-    return _fit(array, axis, Options.among(locals())).fitted()
+    options = Options.among(locals())
+    if _is_labelled(array, options):
+        return array.sandwich.smooth(axis, **options.changed())
+    problem = pose(array, axis, options)
+    return method_of(problem).fit(problem).fitted()
 
 
 def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:
@@ -121,17 +137,15 @@ def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:
     return method_of(problem).plan(problem)
 
 
-def _fit(array: Any, axis: AxisSpec, options: Options) -> Any:
+def _is_labelled(array: Any, options: Options) -> bool:
+    """Whether it is for the accessor. Its bare values would silently lose their spacing."""
     if hasattr(array, "data_vars"):
         raise InputError(
             "The array is a Dataset. Use its .sandwich.smooth(), or give one variable."
         )
-    if hasattr(array, "dims") and hasattr(array, "sandwich"):
-        if options.dims is not None:
-            raise InputError(
-                "dims names a bare array's axes, and a DataArray has its own. Leave it out."
-            )
-        # Its bare values would lose the spacing of its coordinates, and silently.
-        return array.sandwich.fit(axis, **options.given())
-    problem = pose(array, axis, options)
-    return method_of(problem).fit(problem)
+    labelled = hasattr(array, "dims") and hasattr(array, "sandwich")
+    if labelled and options.dims is not None:
+        raise InputError(
+            "dims names a bare array's axes, and a DataArray has its own. Leave it out."
+        )
+    return labelled

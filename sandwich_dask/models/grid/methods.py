@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.inputs.arguments import one_of
 
 _MODULES = {"sandwich": "sandwich_dask.models.grid.spline"}
 
@@ -33,4 +34,4 @@ class Method(Protocol):
 
 
 def method_of(problem: Problem) -> Method:
-    return importlib.import_module(_MODULES["sandwich"])
+    return importlib.import_module(_MODULES[one_of(problem.options.method, "method", [*_MODULES])])

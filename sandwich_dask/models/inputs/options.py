@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import make_dataclass
 from typing import Any
 
-from sandwich_dask.options.table import OPTIONS, Is, keys
+from sandwich_dask.options.table import OPTIONS, Is, is_default, keys
 
 _DEFAULTS = {"dims": None} | {key: OPTIONS[key].default for key in keys(Is.FIT)}
 _Fields: Any = make_dataclass("_Fields", [(k, Any, v) for k, v in _DEFAULTS.items()], frozen=True)
@@ -18,6 +18,6 @@ class Options(_Fields):  # type: ignore[misc]
         """Pick the options out of a function's ``locals()``."""
         return cls(**{key: arguments[key] for key in _DEFAULTS if key in arguments})
 
-    def given(self) -> dict[str, Any]:
-        """Those that are not None, as keyword arguments."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+    def changed(self) -> dict[str, Any]:
+        """Those that are not at their defaults, as keyword arguments."""
+        return {k: v for k, v in vars(self).items() if not (v is None or is_default(k, v))}
