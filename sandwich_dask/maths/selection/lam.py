@@ -32,15 +32,14 @@ class Score:
         self.total = core.outside + float(core.squares.sum())
         # RSS is a difference of sums, so below this it is rounding error.
         self.floor = 1e-14 * self.total + core.rounding + 1e-300
+        self.ones = [np.ones(len(s)) for s in core.eigenvalues]
 
     def rss_and_edf(self, lams: Sequence[FloatArray]) -> tuple[FloatArray, FloatArray]:
         """Both, on the outer product of one vector of ``lam`` for each axis."""
         core = self.core
         factors = [shrinkage(s, lam) for s, lam in zip(core.nodes, lams, strict=True)]
         once, twice = _contract(core.squares, [np.stack([w, w * w]) for w in factors])
-        traces = [shrinkage(s, lam).sum(-1) for s, lam in zip(core.eigenvalues, lams, strict=True)]
-        edf = core.repeats * functools.reduce(np.multiply.outer, traces)
-        return np.maximum(self.total - 2 * once + twice, 0), edf
+        return np.maximum(self.total - 2 * once + twice, 0), self._trace(lams, self.ones)
 
     def at(self, lam: FloatArray) -> tuple[float, float]:
         """RSS and edf at one point."""
@@ -50,6 +49,10 @@ class Score:
     def on_lattice(self, lams: Sequence[FloatArray]) -> FloatArray:
         """The log score on the outer product of one vector of ``lam`` for each axis."""
         rss, edf = self.rss_and_edf(lams)
+        if self.core.noise:
+            passed = sum(self._trace(lams, term) for term in self.core.noise)
+            risk = rss + self.floor + 2 * self.criterion.inflation * passed
+            return np.asarray(np.log(risk / self.core.cells))
         return self.criterion.log_score(rss + self.floor, edf, self.core.cells)
 
     def derivatives(self, lam: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -64,15 +67,22 @@ class Score:
             factors.append(rows.transpose(0, 2, 1, 3).reshape(2 * count, 3, -1))
             w = shrinkage(core.eigenvalues[k], lam[:, k])
             slope = w * (w - 1)
-            traces.append(np.array([w, slope, slope * (2 * w - 1)]).sum(-1).T)
+            traces.append(np.array([w, slope, slope * (2 * w - 1)]).swapaxes(0, 1))
         once, twice = _contract(core.squares, factors).reshape(2, count, -1)
-        rss, rss_1, rss_2 = _taylor(twice - 2 * once, d)
+
+        def trace(variances: Sequence[FloatArray]) -> FloatArray:
+            products: FloatArray = functools.reduce(
+                lambda left, right: (left[:, :, None] * right[:, None]).reshape(count, -1),
+                map(np.matmul, traces, variances),
+            )
+            return core.repeats * products
+
+        passed = 2 * self.criterion.inflation * sum(map(trace, core.noise))
+        rss, rss_1, rss_2 = _taylor(twice - 2 * once + passed, d)
         rss = np.maximum(self.total + rss, 0) + self.floor
-        products = functools.reduce(
-            lambda left, right: (left[:, :, None] * right[:, None]).reshape(count, -1), traces
-        )
-        edf, edf_1, edf_2 = _taylor(core.repeats * products, d)
-        cost, cost_1, cost_2 = self.criterion.cost(edf, core.cells)
+        edf, edf_1, edf_2 = _taylor(trace(self.ones), d)
+        free_of_cost = np.zeros((3, count))
+        cost, cost_1, cost_2 = free_of_cost if core.noise else self.criterion.cost(edf, core.cells)
         log_1 = rss_1 / rss[:, None]
         hessian = (
             rss_2 / rss[:, None, None]
@@ -81,6 +91,12 @@ class Score:
             + cost_2[:, None, None] * edf_1[:, :, None] * edf_1[:, None]
         )
         return np.log(rss / core.cells) + cost, log_1 + cost_1[:, None] * edf_1, hessian
+
+    def _trace(self, lams: Sequence[FloatArray], variances: Sequence[FloatArray]) -> FloatArray:
+        """That of S times a separable covariance, on the outer product of ``lams``."""
+        shrinkages = map(shrinkage, self.core.eigenvalues, lams)
+        sums = map(np.matmul, shrinkages, variances)
+        return np.asarray(self.core.repeats * functools.reduce(np.multiply.outer, sums))
 
 
 def select(core: SquaredCore, criterion: Criterion, fixed: FloatArray | None = None) -> FloatArray:

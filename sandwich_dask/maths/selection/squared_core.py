@@ -28,6 +28,9 @@ class SquaredCore:
     cells: float
     repeats: float = 1.0  # slices that are carried along
     rounding: float = 0.0  # a sum of squares that the data's precision cannot tell from zero
+    # If the noise is known: the variance of each entry of the core, as a sum of outer products
+    # of vectors that go with ``eigenvalues``. The score is then RSS + 2 tr(S Sigma).
+    noise: tuple[tuple[FloatArray, ...], ...] = ()
 
 
 def condensers(spectra: Sequence[FloatArray]) -> list[tuple[FloatArray, FloatArray]]:

@@ -1,0 +1,1 @@
+"""What the noise is like, and measuring that from tiles of the data."""

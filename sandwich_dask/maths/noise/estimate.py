@@ -1,0 +1,86 @@
+"""The noise of an array, from its tiles."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.noise.blocks import sample
+from sandwich_dask.maths.noise.evidence import is_noise
+from sandwich_dask.maths.noise.flattest import Flattest
+from sandwich_dask.maths.noise.record import AUTO, CORRELATED, WHITE, Noise
+
+_WEAKEST = 0.1  # a lag-one correlation below this on every axis counts as none
+
+
+def estimate(tiles: AnyArray, kind: str = AUTO) -> Noise:
+    """The noise of ``tiles``, (tiles, replicates, *tile), in which NaN marks missing cells.
+
+    With ``"auto"`` it is white unless the evidence is clear. With ``"correlated"`` all that
+    neighbours share in the flattest blocks is taken for noise.
+    """
+    count = tiles.ndim - 2
+    axes = [k for k in range(count) if tiles.shape[2 + k] > 1]
+    tiles = tiles.reshape(*tiles.shape[:2], *(tiles.shape[2 + k] for k in axes))
+    if not axes or (blocks := sample(tiles)) is None:
+        return Noise.white(0, count)
+    direct = Flattest(blocks)
+    noise = _judged(direct, kind)
+    alike = noise.unclear or noise.kind == CORRELATED
+    if alike and tiles.shape[1] > 1 and (changes := sample(tiles, differences=True)):
+        noise = _settled(noise, direct, Flattest(changes), kind)
+    if noise.kind == CORRELATED:
+        noise = _in_foreground(noise, direct)
+    lags = dict(zip(axes, noise.autocorrelation, strict=True))
+    return replace(noise, autocorrelation=tuple(lags.get(k, (1.0,)) for k in range(count)))
+
+
+def _in_foreground(noise: Noise, flat: Flattest) -> Noise:
+    """That of the bright blocks, if the flattest are the background of a magnitude image.
+
+    Noise there is folded at zero, which makes it weaker and less correlated than in the object.
+    """
+    blocks = flat.blocks
+    bright = blocks.mean > 4 * noise.sd
+    if blocks.lowest < 0 or not 0.05 < bright.mean() < 0.95:
+        return noise
+    other = _judged(Flattest(blocks.only(bright)), AUTO)
+    stronger = other.kind == CORRELATED and min(other.lag_one) > min(noise.lag_one) + 0.1
+    return other if stronger else noise
+
+
+def _settled(noise: Noise, direct: Flattest, changes: Flattest, kind: str) -> Noise:
+    """The noise of the differences between replicates, if texture that they share has hid it."""
+    if not changes.floor > 1e-13 * changes.blocks.variance:
+        return noise
+    left = changes.fit.variance / direct.fit.variance
+    # Noise that replicates share cancels too, but then what is left has the same correlation.
+    pairs = zip(direct.fit.autocorrelation, changes.fit.autocorrelation, strict=True)
+    if not noise.unclear and left > 0.2 and all(a[1] - b[1] < 0.1 for a, b in pairs):
+        return noise
+    other = _judged(changes, kind, cancelled=left < 0.15)
+    return noise if other.unclear else other
+
+
+def _judged(flat: Flattest, kind: str, cancelled: bool = False) -> Noise:
+    """With the texture ``cancelled``, levels that differ are the noise's own, and all count."""
+    measurable = kind != WHITE and flat.floor > 1e-13 * flat.blocks.variance
+    alike = measurable and _correlated(flat, _WEAKEST * (kind == AUTO))
+    if alike and (kind == CORRELATED or is_noise(flat, cancelled)):
+        variance, lags = flat.fit.variance, tuple(map(_shortened, flat.fit.autocorrelation))
+    else:
+        variance, lags = flat.floor, ((1.0,),) * len(flat.blocks.shape)
+    variance *= flat.shortfall if cancelled else 1
+    level = float(flat.blocks.mean.mean()) if flat.slope else 0.0
+    noise = Noise(math.sqrt(variance), lags, flat.slope * variance, level, flat.blocks.share)
+    return replace(noise, unclear=alike and noise.kind == WHITE)
+
+
+def _correlated(flat: Flattest, weakest: float) -> bool:
+    chance = 3.5 * flat.measured.scatter / math.sqrt(flat.bands.inner.sum())
+    return any(abs(lags[1]) > max(weakest, chance) for lags in flat.fit.autocorrelation)
+
+
+def _shortened(lags: FloatArray) -> tuple[float, ...]:
+    return tuple(np.round(lags[: np.flatnonzero(np.abs(lags) > 1e-4)[-1] + 1], 6).tolist())
