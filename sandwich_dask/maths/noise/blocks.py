@@ -117,12 +117,12 @@ def sample(tiles: AnyArray, differences: bool = False) -> Blocks | None:
     room[1] -= differences
     size = math.prod(shape)
     wanted = min(max(_CELLS // size, 64), math.ceil(_OVERLAP * tiles.size / size), int(room.prod()))
-    places, share = _places(windows, room, wanted)
+    places, varying = _places(windows, room, wanted)
     values = windows[tuple(places)].reshape(-1, size).astype(float)
     usable = _usable(values)
     if not usable.any():
         return None
-    overlap = len(values) * size / (tiles.size * max(share[1], 1e-9))
+    overlap = len(values) * size / (tiles.size * max(varying, 1e-9))
     values, places = values[usable], places[:, usable]
     mean, step = np.nanmean(values, axis=1), _step(values)
     some = values[:: 1 + values.size // 2**15]
@@ -152,7 +152,7 @@ def sample(tiles: AnyArray, differences: bool = False) -> Blocks | None:
         lowest,
         overlap,
         step**2 / 12,
-        share[0],
+        noisy_share(tiles),
     )
 
 
@@ -161,46 +161,48 @@ def _coefficients(rows: FloatArray, shape: tuple[int, ...]) -> FloatArray:
     return rotated_h(matrices, rows.reshape(-1, *shape)).reshape(rows.shape)
 
 
-def _places(windows: AnyArray, room: AnyArray, wanted: int) -> tuple[AnyArray, tuple[float, float]]:
-    """Where to take blocks, and the share that varies: of the observed places, and of all."""
-    shape = windows.shape[len(room) :]
-    probes = [[n * j // 4 - (j == 4) for n in shape] for j in range(5)]
+def _spread(room: AnyArray, count: int) -> AnyArray:
+    """(axes, places): about ``count`` indices into an array of shape ``room``."""
+    if count >= room.prod():
+        return np.indices(tuple(room)).reshape(len(room), -1)
+    # Irrational steps spread evenly, and never fall in step with a resampling's phase.
+    turns = np.multiply.outer(np.sqrt(_PRIMES[: len(room)]), np.arange(count) + 0.5) % 1
+    return np.asarray(turns * room[:, None], int)
+
+
+def _varies(rows: AnyArray) -> AnyArray:
+    return np.asarray(np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1))
+
+
+def _places(windows: AnyArray, room: AnyArray, wanted: int) -> tuple[AnyArray, float]:
+    """Where blocks vary along their diagonal, and the share of the places where they do."""
+    probes = [[n * j // 4 - (j == 4) for n in windows.shape[len(room) :]] for j in range(5)]
     count = wanted
     while True:
-        if count >= room.prod():
-            places = np.indices(tuple(room)).reshape(len(room), -1)
-        else:
-            # Irrational steps spread evenly, and never fall in step with a resampling's phase.
-            turns = np.multiply.outer(np.sqrt(_PRIMES[: len(room)]), np.arange(count) + 0.5) % 1
-            places = (turns * room[:, None]).astype(int)
-        seen = np.array([windows[(*places, *probe)] for probe in probes])
-        varies = np.flatnonzero(np.fmax.reduce(seen) > np.fmin.reduce(seen))
-        if len(varies) > 0.7 * wanted or count >= min(room.prod(), _SEARCH * wanted):
+        places = _spread(room, count)
+        varies = _varies(np.transpose([windows[(*places, *probe)] for probe in probes]))
+        if varies.sum() > 0.7 * wanted or count >= min(room.prod(), _SEARCH * wanted):
             break
-        count = min(math.ceil(count * wanted / max(len(varies), 1)), _SEARCH * wanted)
-    # A block that touches the specimen varies, so its share is taken from closer cells.
-    middle = np.array(shape) // 2
-    close = [
-        middle,
-        middle - 1,
-        np.minimum(middle + 1, np.array(shape) - 1),
-        *(middle - np.eye(len(shape), dtype=int)),
-    ]
-    seen = np.array([windows[(*places, *probe)] for probe in close])
-    share = np.sum(np.fmax.reduce(seen) > np.fmin.reduce(seen)) / max(
-        np.sum(np.isfinite(seen).sum(0) > 1), 1
-    )
-    return places[:, varies[:wanted] if len(varies) else slice(wanted)], (
-        float(share),
-        len(varies) / seen.shape[1],
-    )
+        count = min(math.ceil(count * wanted / max(varies.sum(), 1)), _SEARCH * wanted)
+    return (places[:, varies] if varies.any() else places)[:, :wanted], float(varies.mean())
+
+
+def noisy_share(tiles: AnyArray) -> float:
+    """The share of the observed cells that are not constant padding."""
+    *_, second, longest = 0, *(2 + np.argsort(tiles.shape[2:]))
+    places, steps = _spread(np.array(tiles.shape), 4096), np.zeros((5, tiles.ndim, 1), int)
+    steps[1:3, longest, 0], steps[3:, second or longest, 0] = (-1, 1), (-1, 1)
+    last = np.array(tiles.shape)[:, None] - 1
+    near = np.transpose([tiles[tuple(np.clip(places + step, 0, last))] for step in steps])
+    near = near[np.isfinite(near[:, 0]) & (np.isfinite(near).sum(1) > 1)]
+    return float(_varies(near).mean()) if len(near) else 1.0
 
 
 def _usable(values: FloatArray) -> AnyArray:
     """The blocks that vary; of those, the ones without holes or padding, if there are enough."""
     observed = np.isfinite(values)
     values[~observed] = np.nan
-    usable = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    usable = _varies(values)
     present = observed.mean(1)
     ties, counts = np.unique(
         values[:, 1::3][values[:, 1::3] == values[:, :-1:3]], return_counts=True

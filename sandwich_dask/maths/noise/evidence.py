@@ -38,7 +38,8 @@ def is_noise(flat: Flattest, cancelled: bool) -> bool:
     # Over a white floor, and with little else in the array, what neighbours share is the signal.
     if fit.floor > fit.variance * (0.02 if share < 0.35 else 0.001):
         return False
-    if strongest > _STRONG and (fit.floor or share > 0.5 or flat.count < _PLENTY):
+    beyond_doubt = flat.count >= _PLENTY and flat.levels[2] < 1.15
+    if strongest > _STRONG and (fit.floor or share > 0.5 or not beyond_doubt):
         return False
     if strongest < _WEAK and (flat.count < _PLENTY or flat.levels[1] > 1.1 or _peak(flat) > 0.15):
         return False

@@ -130,7 +130,7 @@ def test_padding_is_no_data():
     added = noise("blurred", brain().shape)
     found = of(np.pad(brain() + 0.08 * added, 40))
     assert_found(found, added, 0.08)
-    assert found.share == pytest.approx(added.size / np.prod(np.add(added.shape, 80)), rel=0.3)
+    assert found.share == pytest.approx(added.size / np.prod(np.add(added.shape, 80)), rel=0.15)
 
 
 def test_the_background_of_a_magnitude_image_does_not_speak_for_the_object():
