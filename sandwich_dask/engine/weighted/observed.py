@@ -20,6 +20,7 @@ from sandwich_dask.engine.runtime.scratch import Keep, keeper
 from sandwich_dask.engine.weighted import holes
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.weighted.box import cleared
 from sandwich_dask.maths.weighted.equations import transposed_product
 
 # From a chunk's region and its block of each input: its values, with zero at the holes; which
@@ -116,9 +117,7 @@ def weigh_cells(
                 "and zero for cells to leave out."
             )
         used = weights > 0
-    # Multiplying the bits clears NaN too, and is faster than np.where on scattered holes.
-    cleared = (values.view(f"u{values.itemsize}") * used).view(values.dtype)
-    return cleared, used, weights
+    return cleared(values, used), used, weights
 
 
 def as_flags(mask: AnyArray) -> AnyArray:

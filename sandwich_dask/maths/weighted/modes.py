@@ -1,0 +1,114 @@
+"""The smoother of complete data as an operator on the cells of an array in memory."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.linalg.transform import rotated_h
+from sandwich_dask.maths.pspline.spectrum import Spectrum
+from sandwich_dask.maths.weighted.equations import penalty
+
+_TILE = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """One axis's spectrum, at its samples."""
+
+    shapes: FloatArray  # A, (samples, rank)
+    spectrum: Spectrum
+    places: FloatArray  # of the samples, in segments
+    period: float | None  # in segments
+
+    @classmethod
+    def of(cls, band: Band, spectrum: Spectrum, period: float | None = None) -> "Modes":
+        places = band.times(np.arange(float(band.columns)))
+        return cls(band.times(spectrum.rotation), spectrum, places, period)
+
+
+class Tiled:
+    """A matrix that is mostly zero, cut into dense tiles, to apply along an axis."""
+
+    def __init__(self, matrix: AnyArray, dtype: Any) -> None:
+        self._rows, self._tiles = len(matrix), []
+        step = _TILE * max(1, len(matrix) // matrix.shape[1])
+        for start in range(0, len(matrix), step):
+            rows = slice(start, start + step)
+            used = np.flatnonzero(matrix[rows].any(0))
+            columns = slice(used.min(initial=matrix.shape[1] - 1), used.max(initial=0) + 1)
+            tile = np.ascontiguousarray(matrix[rows, columns], dtype)
+            self._tiles.append((rows, columns, tile, tile.T.copy()))
+
+    def __call__(self, array: AnyArray, axis: int, out: AnyArray | None = None) -> AnyArray:
+        before, after = array.shape[:axis], array.shape[axis + 1 :]
+        out = np.empty((*before, self._rows, *after), array.dtype) if out is None else out
+        source, target = (a.reshape(math.prod(before), -1, math.prod(after)) for a in (array, out))
+        for rows, columns, tile, transposed in self._tiles:
+            if math.prod(after) == 1:
+                np.matmul(source[:, columns, 0], transposed, out=target[:, rows, 0])
+            else:
+                np.matmul(tile, source[:, columns], out=target[:, rows])
+        return out
+
+
+class Remainder:
+    """``I - S``, for complete data whose weights all equal ``weight``.
+
+    Across a hole its eigenvalues are far below the rounding error of S, so it is never formed
+    as a difference of the two.
+    """
+
+    def __init__(
+        self, modes: Mapping[int, Modes], lam: Mapping[int, float], weight: float, dtype: Any
+    ) -> None:
+        self._modes, self._weight = modes, weight
+        self._costs = {k: lam[k] * axis.spectrum.eigenvalues for k, axis in modes.items()}
+        if weight == 1:
+            self._tiles = {
+                k: Tiled(_remainder(modes[k].shapes, costs, dtype), dtype)
+                for k, costs in self._costs.items()
+            }
+
+    def __call__(self, cells: AnyArray, out: AnyArray, spare: tuple[AnyArray, ...]) -> AnyArray:
+        """``spare`` is two more arrays like ``out``."""
+        if self._weight != 1:
+            # Only at a weight of 1 is S a product of the axes' smoothers. This needs float64.
+            shapes = {k: axis.shapes for k, axis in self._modes.items()}
+            return np.subtract(cells, rotated_h(shapes, self._shrunk(cells)), out=out)
+        (k, tiles), *others = self._tiles.items()
+        tiles(cells, k, out)
+        for k, tiles in others:
+            out += tiles(np.subtract(cells, out, out=spare[0]), k, spare[1])
+        return out
+
+    def coefficients(self, cells: AnyArray) -> AnyArray:
+        """Those of the spline S makes of ``cells``, in their precision."""
+        if self._weight != 1:
+            rotations = {k: axis.spectrum.rotation for k, axis in self._modes.items()}
+            return rotated_h(rotations, self._shrunk(cells))
+        for k, axis in self._modes.items():
+            matrix = axis.spectrum.rotation / (1 + self._costs[k]) @ axis.shapes.T
+            matrix[np.abs(matrix) < np.finfo(cells.dtype).eps / 16] = 0
+            cells = Tiled(matrix, cells.dtype)(cells, k)
+        return cells
+
+    def _shrunk(self, cells: AnyArray) -> AnyArray:
+        core = rotated_h({k: axis.shapes.T for k, axis in self._modes.items()}, cells)
+        terms = [c.reshape(-1, *[1] * (cells.ndim - k - 1)) for k, c in self._costs.items()]
+        core /= 1 + penalty(terms) / self._weight
+        return core
+
+
+def _remainder(shapes: FloatArray, costs: FloatArray, dtype: Any) -> FloatArray:
+    """One axis's ``I - S``, rounded so that in ``dtype`` its rows still sum to exactly zero."""
+    if len(shapes) == len(costs):
+        matrix = shapes * (costs / (1 + costs)) @ shapes.T
+    else:
+        matrix = np.eye(len(shapes)) - shapes / (1 + costs) @ shapes.T
+    unit = 2.0 ** np.frexp(np.abs(matrix).max())[1] * max(float(np.finfo(dtype).eps), 2.0**-40)
+    matrix = np.rint((matrix + matrix.T) / (2 * unit)) * unit
+    return np.asarray(matrix - np.diag(matrix.sum(1)))
