@@ -1,5 +1,8 @@
 """Lay a mask or weights on a variable's grid, or refuse one that lies on another."""
 
+from contextlib import suppress
+from typing import cast
+
 import dask.array as da
 import numpy as np
 
@@ -7,12 +10,19 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.common.reading import lazily
 from sandwich_dask.formats.common.tree import split, unnamed_dims
+from sandwich_dask.formats.common.units import unit_of
+from sandwich_dask.formats.image import Image
+from sandwich_dask.formats.ome.image import OmeZarrSource
 
 _TOLERANCE = 0.01  # of one step: above float32's rounding of a header, below any real shift
 
 
 def choose(source: Source, variable: Variable, where: str) -> Variable:
     """The array of ``source`` that is meant as the mask of ``variable``."""
+    if isinstance(source, Image):  # labels serve as a mask, though they cannot be smoothed
+        return source.variable
+    if isinstance(source, OmeZarrSource) and source.fields() == [""]:
+        return source.variable("")
     names = source.fields()
     if len(names) > 1:
         for wanted in ({"mask", "weights"}, {split(variable.name)[1]}):
@@ -29,8 +39,14 @@ def choose(source: Source, variable: Variable, where: str) -> Variable:
 def align(mask: Variable, variable: Variable, where: str) -> da.Array:
     """``mask``, lazily, with as many axes as ``variable``: each of its length, or of length 1.
 
-    A hole in the mask becomes 0, as a cell that is not to be used.
+    A hole in the mask becomes 0, as a cell that is not to be used. For a part of a source, the mask
+    may cover the whole.
     """
+    if variable.whole and variable.region:
+        with suppress(InputError):
+            whole = align(mask, variable.whole, where)
+            cuts = zip(variable.region, whole.shape, strict=True)
+            return cast("da.Array", whole[tuple(p if n > 1 else slice(None) for p, n in cuts)])
 
     def another_grid(difference: str) -> InputError:
         return InputError(
@@ -59,6 +75,9 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
             )
         if size > 1 and own in mask.coords and dim in variable.coords:
             theirs, ours = mask.coords[own], variable.coords[dim]
+            given, wanted = unit_of(mask.units.get(own)), unit_of(variable.units.get(dim))
+            if given and wanted and given != wanted and theirs.dtype.kind in "iuf":
+                theirs = theirs * (given.size / wanted.size)
             if mask.affine is None and not _same_coordinates(theirs, ours):
                 raise another_grid(
                     f"its {own!r} runs from {theirs[0]} to {theirs[-1]}, and the data's from "

@@ -1,71 +1,45 @@
 """NIfTI 1 and 2 in one file, plain or gzipped."""
 
-import gzip
+import io
 import json
+import re
 from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any
 
 import numpy as np
-from indexed_gzip import IndexedGzipFile, ZranError  # type: ignore[import-untyped]
 from nibabel.nifti1 import Nifti1Extension, Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
-from numpy.typing import NDArray
 
-from sandwich_dask.errors import InputError, SandwichError
+from sandwich_dask.errors import InputError
 from sandwich_dask.formats.cf.packing import unpack
-from sandwich_dask.formats.common.base import Compute, Output, Variable
-from sandwich_dask.formats.common.detect import GZIP, first_bytes
-from sandwich_dask.formats.common.files import Placement, SharedFile, require_length
-from sandwich_dask.formats.common.reading import FileArray, Region, computed, native, slab_shape
-from sandwich_dask.formats.common.tree import RECORD
-from sandwich_dask.formats.single import SingleSource, even_coords, image_node
+from sandwich_dask.formats.common.axes import Axis, number, renamed
+from sandwich_dask.formats.common.base import Compute, Output
+from sandwich_dask.formats.common.detect import inflating
+from sandwich_dask.formats.common.files import creating, raw_array
+from sandwich_dask.formats.common.reading import computed
+from sandwich_dask.formats.common.tree import AXES, RECORD
+from sandwich_dask.formats.common.views import reverse_axes
+from sandwich_dask.formats.image import Image
 from sandwich_dask.formats.zarr.write import as_json
 from sandwich_dask.storage.location import Location
 
 _DIMS = "xyztuvw"
-_COMMENT, _CIFTI = 6, 32  # extension codes
-_SEEK_POINTS = 1024  # at most; each holds 32 KiB
-
-
-@dataclass(frozen=True, eq=False)
-class Voxels(FileArray):
-    """The stored voxels, x first. The file has x fastest, so ``layout`` is of the transpose."""
-
-    location: Location
-    layout: Placement
-    inflated: SharedFile[IO[bytes]] | None
-
-    def read(self, region: Region) -> NDArray[Any]:
-        if self.inflated is None:
-            with self.location.open() as file:
-                return self.layout.read(file, region[::-1]).T
-        with self.inflated.borrowed() as stream:
-            return self.layout.read(stream, region[::-1]).T
-
-
-def _open_indexed(location: Location, stack: ExitStack, *, size: int) -> IO[bytes]:
-    """A gzip stream with seek points, from one pass that also verifies its checksum."""
-    spacing = max(2**20, size // _SEEK_POINTS)
-    file = stack.enter_context(location.open())
-    stream = stack.enter_context(
-        IndexedGzipFile(fileobj=file, spacing=spacing, readbuf_size=2**18, buffer_size=2**13)
-    )
-    try:
-        stream.build_full_index()
-    except ZranError as error:
-        if isinstance(error.__cause__, SandwichError):  # from storage, under the library
-            raise error.__cause__ from None
-        raise OSError("the gzip stream is truncated or corrupt") from error
-    return cast("IO[bytes]", stream)
+_AFNI, _COMMENT, _CIFTI = 4, 6, 32  # extension codes
+_STATISTICS = range(2, 25)  # intent codes, as are the next two
+_LABELS = (1002, 1003, 2002)
+_NO_GRID = (1008, 1009, *range(3000, 3100))
+_OUR_COMMENT = f'{{"{RECORD}":'.encode()
+_AFNI_STATISTICS = rb'(?s)<AFNI_atr[^>]*"(BRICK_STAT\w*|FDRCURVE\w*|MDFCURVE\w*)".*?</AFNI_atr>'
+# By the bits of xyzt_units. Every reader takes a scan that states none to be in mm and seconds.
+_SPACE_UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}
+_TIME_UNITS = {16: "msec", 24: "usec", 32: "Hz", 40: "ppm", 48: "rad/s"}
 
 
 @dataclass(frozen=True)
-class NiftiSource(SingleSource):
+class NiftiImage(Image):
     header: Any = field(kw_only=True)
 
     def check_file(self, name: str, dtype: np.dtype[Any]) -> None:
@@ -84,61 +58,116 @@ class NiftiSource(SingleSource):
         header.set_data_offset(0)  # nibabel then puts the data right after the extensions
         if output.suffix:
             header["cal_min"] = header["cal_max"] = 0
+        if output.suffix or header["intent_code"] in _STATISTICS:
             header.set_intent("none")
-        record = json.dumps({RECORD: as_json(output.record)}).encode()
-        opening = f'{{"{RECORD}":'.encode()
-        header.extensions[:] = [e for e in header.extensions if not e.content.startswith(opening)]
-        header.extensions.append(Nifti1Extension(_COMMENT, record))
-        with ExitStack() as stack:
-            file: Any = stack.enter_context(path.open("wb"))
-            if path.name.lower().endswith(".gz"):
-                # Floats barely shrink at higher levels. No time stamp, so equal jobs match.
-                file = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0))
+        if header["descrip"].item().startswith(b"SPM{"):  # where SPM keeps the statistic's law
+            header["descrip"] = b""
+        if self.region:
+            _cut(header, self.region)
+        record = {RECORD: as_json(output.record)}
+        if self.dims != tuple(_DIMS[: len(self.dims)]):
+            record[AXES] = self.dims
+        header.extensions[:] = [
+            Nifti1Extension(_AFNI, re.sub(_AFNI_STATISTICS, b"", kept.content))
+            if kept.code == _AFNI
+            else kept
+            for kept in header.extensions
+            if not kept.content.startswith(_OUR_COMMENT)
+        ]
+        header.extensions.append(Nifti1Extension(_COMMENT, json.dumps(record).encode()))
+        with creating(path) as file:
             header.write_to(file)
             file.write(bytes(header.get_data_offset() - file.tell()))
             for _, block in computed(output.data.T, compute, (1,) * output.data.ndim):
                 file.write(np.ascontiguousarray(block, header.get_data_dtype()).data)
 
 
-def open_nifti(location: Location) -> NiftiSource:
-    where, zipped = str(location), first_bytes(location, 2) == GZIP
-    with location.open() as stored:
-        file: Any = gzip.GzipFile(fileobj=stored) if zipped else stored
-        kind = Nifti2Header if file.read(8)[4:] == b"n+2\0" else Nifti1Header
-        file.seek(0)
-        header: Any = kind.from_fileobj(file)
+def _cut(header: Any, region: Sequence[slice]) -> None:
+    """Make ``header`` describe ``region`` alone, in the place where that lay."""
+    starts = [*(part.start for part in region), 0, 0, 0]
+    corner, slicing = [*starts[:3], 1], header.get_dim_info()[2]
+    if not header["sform_code"] and not header["qform_code"]:  # readers would centre it anew
+        header.set_sform(header.get_best_affine(), "aligned")
+    if header["qform_code"]:
+        for axis, offset in zip("xyz", header.get_qform() @ corner, strict=False):
+            header[f"qoffset_{axis}"] = offset
+    if header["sform_code"]:
+        for axis, offset in zip("xyz", header.get_sform() @ corner, strict=False):
+            header[f"srow_{axis}"][3] = offset
+    header["toffset"] += starts[3] * header["pixdim"][4]
+    shape, before = [part.stop - part.start for part in region], header.get_data_shape()
+    if slicing is not None and shape[slicing : slicing + 1] != list(before[slicing : slicing + 1]):
+        header["slice_code"] = header["slice_start"] = header["slice_end"] = 0
+    header.set_data_shape(shape)
+
+
+def open_nifti(location: Location) -> NiftiImage:
+    where, header = str(location), _read_header(location)
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
-    if _CIFTI in header.extensions.get_codes():
-        raise InputError(f"{where} is CIFTI, whose rows are not a grid. Give a NIfTI volume.")
+    intent = int(header["intent_code"])
+    if min(shape, default=0) < 1:
+        raise InputError(f"dim of {where} is {header['dim'].tolist()}. Each length must be over 0.")
+    if _CIFTI in header.extensions.get_codes() or intent in _NO_GRID:
+        raise InputError(
+            f"{where} is CIFTI or a surface (intent {intent}), whose rows are not a grid. "
+            "Give a NIfTI volume."
+        )
     if dtype.kind not in "iuf":
         raise InputError(
             f"{where} holds {header.get_value_label('datatype')} voxels, not real numbers. "
             "Save each part or colour as a scan of its own."
         )
-    offset = header.get_data_offset() or header.single_vox_offset
-    layout = Placement.contiguous(offset, shape[::-1], dtype)
-    size, inflated = layout.end(shape[::-1]), None
-    if zipped:
-        inflated = SharedFile(location, partial(_open_indexed, size=size))
-    else:
-        require_length(location, size)
-    chunks = slab_shape(shape[::-1])[::-1]
-    voxels = Voxels(where, shape, native(dtype), chunks, location, layout, inflated)
-    slope, intercept = header.get_slope_inter()
-    data = unpack(voxels, {"scale_factor": slope or 1, "add_offset": intercept or 0}, where)
+    offset = int(number(header["vox_offset"], "vox_offset", where)) or header.single_vox_offset
+    voxels = reverse_axes(raw_array(location, offset, shape[::-1], dtype))
+    if np.isfinite(header["scl_slope"]) and header["scl_slope"]:
+        line = {"scale_factor": float(header["scl_slope"])}
+        line["add_offset"] = number(header["scl_inter"], "scl_inter", where)
+        voxels = unpack(voxels, line, where)
 
-    dims = tuple(_DIMS[: len(shape)])
-    spacing = dict(zip(dims[:4], map(float, header.get_zooms()), strict=False))
-    coords = even_coords(dims, shape, spacing)
-    variable = Variable("", data, dims, coords, dims[:3], dims[4:], header.get_best_affine())
-    node = image_node(variable, spacing, _units(header))
-    return NiftiSource("NIfTI", where, variable, node, header=header)
+    affine, axes = _geometry(header, where)
+    contents = [extension.content for extension in header.extensions]
+    for content in contents:
+        if content.startswith(_OUR_COMMENT) and (names := json.loads(content).get(AXES)):
+            axes = renamed(axes, names, where) if len(names) == len(axes) else axes
+    refusal = ""
+    if intent in _LABELS or any(re.search(rb"ATLAS_LABEL_T|VALUE_LABEL_DT", c) for c in contents):
+        refusal = (
+            f"{where} holds labels, by its intent code or its label table, and labels have no "
+            "mean. Smooth a map of 0 and 1 for each region, or give this file as --mask."
+        )
+    return NiftiImage("NIfTI", where, voxels, axes, affine=affine, refusal=refusal, header=header)
 
 
-def _units(header: Any) -> dict[str, str]:
+def _read_header(location: Location) -> Any:
+    with inflating(location) as file:
+        start = file.read(Nifti2Header.sizeof_hdr)
+        kind: Any = Nifti2Header if start[4:8] == b"n+2\0" else Nifti1Header
+        offset = kind(start[: kind.sizeof_hdr], check=False)["vox_offset"]
+        if not 0 <= number(offset, "vox_offset", str(location)) < 2**30:
+            raise InputError(f"vox_offset of {location} is {offset}, which no scan needs.")
+        end = max(int(offset), kind.single_vox_offset)  # an extension may claim any length
+        return kind.from_fileobj(io.BytesIO((start + file.read(max(0, end - len(start))))[:end]))
+
+
+def _geometry(header: Any, where: str) -> tuple[Any, tuple[Axis, ...]]:
+    """The affine that nibabel would use, in mm, and axes that are spaced by it."""
+    key = "srow_x, srow_y or srow_z" if header["sform_code"] else "pixdim, quatern or qoffset"
     try:
-        space, time = header.get_xyzt_units()
-    except KeyError:  # a code that the standard lacks
-        return {}
-    units = {"x": space, "y": space, "z": space, "t": time}
-    return {dim: unit for dim, unit in units.items() if unit != "unknown"}
+        affine = header.get_best_affine()
+    except (ValueError, HeaderDataError):  # no rotation has that quaternion
+        affine = np.full((4, 4), np.nan)
+    if not np.isfinite(affine).all():
+        raise InputError(f"{key} of {where} gives no finite affine. Mend the header.")
+    zooms, code = [float(zoom) for zoom in header.get_zooms()], int(header["xyzt_units"])
+    unit, millimetres = _SPACE_UNITS.get(code & 7, ("mm", 1))
+    axes = []
+    for name, zoom, step in zip("xyz", zooms, np.linalg.norm(affine[:3], axis=0), strict=False):
+        agree = np.isclose(step, zoom, rtol=1e-5, atol=0) or not step
+        axes.append(Axis.stated(name, zoom if agree else step, unit))
+    if len(zooms) > 3:
+        unit = _TIME_UNITS.get(code & 56, "sec")
+        fourth = Axis.stated("t", zooms[3], unit, np.nan_to_num(header["toffset"]).item())
+        axes.append(fourth if unit.endswith("sec") else replace(fourth, role=None))
+    axes += [Axis(name, "channel") for name in _DIMS[4 : len(zooms)]]
+    affine[:3] *= millimetres
+    return affine, tuple(axes)

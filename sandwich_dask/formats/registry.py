@@ -2,11 +2,11 @@
 
 import pkgutil
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import dask.array as da
 import numpy as np
@@ -17,11 +17,15 @@ from zarr.abc.store import Store
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats import masks
 from sandwich_dask.formats.common.base import Compute, Output, Source, StoreBlocks, Variable
-from sandwich_dask.formats.common.detect import GZIP, HDF5, first_bytes
+from sandwich_dask.formats.common.detect import GZIP, HDF5, first_bytes, inflating
 from sandwich_dask.formats.common.reading import blaming, require
+from sandwich_dask.formats.common.tree import RECORD, unnamed_dims
+from sandwich_dask.formats.common.views import checked_names, crop, region_slices
+from sandwich_dask.formats.image import Image, image_of, stored_image
 from sandwich_dask.formats.ome import export as ome_export
-from sandwich_dask.formats.ome.image import OmeZarrSource, is_ome, open_ome_zarr
-from sandwich_dask.formats.single import bare_array
+from sandwich_dask.formats.ome.image import OmeZarrSource, open_ome_zarr
+from sandwich_dask.formats.ome.metadata import is_ome
+from sandwich_dask.formats.single import SingleSource, bare_array
 from sandwich_dask.formats.zarr import zipped
 from sandwich_dask.formats.zarr.read import open_root, read_node, read_tree
 from sandwich_dask.formats.zarr.write import ZarrWriter
@@ -30,17 +34,36 @@ from sandwich_dask.storage.location import Location
 
 @dataclass(frozen=True)
 class Format:
-    """A kind of file. By default, only a source of that kind can become one, and writes it."""
+    """A kind of file. Its functions are given as "module:function", since start-up counts."""
 
     name: str
     endings: tuple[str, ...]
     signature: bytes  # a pattern for its first bytes
-    opener: str  # the function from a Location to a Source; by name, as start-up counts
+    open: str  # (location) -> Source
     needs: tuple[str, ...] = ()  # the extra that installs its libraries, and then their modules
     accepts: Callable[[Source], bool] = lambda source: False  # other sources that can become one
-    check: Callable[..., None] = lambda source, name, dtype: source.check_file(name, dtype)
-    write: Callable[..., None] = lambda source, *arguments: source.write_file(*arguments)
+    check: str = "registry:_check_own"  # (source, name, dtype): refuses what it cannot hold
+    write: str = "registry:_write_own"  # (source, outputs, path, compute)
     confirm: Callable[[Location], object] = lambda location: True  # if the signature is too weak
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        require(self.name, *self.needs)
+        return pkgutil.resolve_name(f"{__package__}.{function}")(*arguments)
+
+
+def _check_own(source: Any, name: str, dtype: np.dtype[Any]) -> None:
+    source.check_file(name, dtype)
+
+
+def _write_own(source: Any, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
+    source.write_file(outputs, path, compute)
+
+
+def _is_upright_image(source: Source) -> bool:
+    """Whether it is one image, and needs no affine to say where it lies."""
+    if _holds_variables(source) or len(names := source.fields()) != 1:
+        return False
+    return (image := image_of(source, names[0])) is not None and image.affine is None
 
 
 def _holds_variables(source: Source) -> bool:
@@ -82,6 +105,9 @@ FORMATS = (
         rb"II[*+]\0|MM\0[*+]",
         "tiff.source:open_tiff",
         ("tiff", "tifffile"),
+        accepts=lambda source: isinstance(source, Image) and _is_upright_image(source),
+        check="tiff.write:check_tiff",
+        write="tiff.write:write_tiff",
     ),
     Format(
         "zipped Zarr",
@@ -89,8 +115,8 @@ FORMATS = (
         rb"PK\x03\x04",
         "registry:_open_zipped",
         accepts=lambda source: True,
-        check=_check_store,
-        write=_write_zipped,
+        check="registry:_check_store",
+        write="registry:_write_zipped",
         confirm=lambda location: zipped.store_folder(location) is not None,
     ),
     Format(
@@ -100,11 +126,30 @@ FORMATS = (
         "nifti:open_nifti",
         ("nifti", "nibabel", "indexed_gzip"),
     ),
+    Format(
+        "MRC",
+        (".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali", ".mrc.gz", ".map.gz"),
+        # Files from before 2000 lack the word, and are known by their mode and their order of axes.
+        rb".{208}MAP|.{12}[\0-\6]\0{3}.{48}([\1-\3]\0{3}){3}",
+        "mrc:open_mrc",
+        ("mrc", "mrcfile"),
+        accepts=_is_upright_image,
+        check="mrc:check_mrc",
+        write="mrc:write_mrc",
+    ),
 )
-_NOT_WRITTEN = (
-    *(".h5", ".hdf5", ".hdf", ".npy", ".npz", ".mat", ".csv", ".png", ".jpg", ".jpeg"),
-    *(".mrc", ".nrrd", ".mgz", ".img", ".hdr", ".dcm", ".grib", ".grib2", ".n5", ".gz"),
+# Formats are too many to list. Most have an ending of two or three letters, as a store seldom has.
+_FILE_ENDINGS = (
+    r"[a-z][a-z\d]{1,2}|\d[a-z]{1,2}|(hdf|grib|grb|nitf)\d?|jpeg|webp|avif|hei[cf]|fits|nrrd|nhdr|"
+    r"dicom|minc|ndpi|mrxs|qptiff|g(eo)?tiff?|gpkg|envi|brik|head|(geo)?json|html|xlsx|"
+    r"yaml|toml|pickle|parquet|feather|arrow|h5ad|hspy|zstd|nifti|sqlite"
 )
+_STORE_ENDINGS = r"zr|out|tmp|new|old|bak|dir|fit|[a-gi-mo-z]\d\d?"
+
+
+def _names_a_file(name: str) -> bool:
+    stem, _, ending = name.lower().rpartition(".")
+    return bool(stem and re.fullmatch(f"(?!({_STORE_ENDINGS})$)({_FILE_ENDINGS})", ending))
 
 
 def _by_name(name: str) -> Format | None:
@@ -115,33 +160,65 @@ def _by_name(name: str) -> Format | None:
 def _by_content(location: Location) -> Format | None:
     head, kinds = first_bytes(location, 1024), list(FORMATS)
     if head.startswith(GZIP):
-        head = first_bytes(location, 1024, inflate=True)
+        with inflating(location) as file:
+            head = file.read(1024)
         kinds = [kind for kind in kinds if kind.endings[-1].endswith(".gz")]
     return next((kind for kind in kinds if re.match(kind.signature, head, re.DOTALL)), None)
 
 
-def open_source(location: Location) -> Source:
-    """Open ``location`` as the format that its content shows. Reads metadata alone."""
-    where, local = str(location), location.local
-    with blaming(where):
-        if location.is_file():
-            return _open_file(location)
-        root = open_root(location.zarr_store(), where, consolidated=local is None)
-        if root is not None:
-            return _open_zarr(root, where)
-        if not location.exists():
-            raise InputError(f"{where} does not exist. Check the path.")
+def open_source(
+    location: Location,
+    axes: Sequence[str] | None = None,
+    region: Mapping[Any, slice] | None = None,
+) -> Source:
+    """Open ``location`` as the format that its content shows. Reads metadata alone.
+
+    ``axes`` are names in the place of its own, and ``region`` is the part to take, by those.
+    """
+    with blaming(location):
+        source: Any = _open(location)
+    if isinstance(source, SingleSource):
+        return _part_of_array(source, axes, region) if axes or region else source
+    source = source.renamed(axes) if axes else source
+    return cast("Source", source.cropped(region) if region else source)
+
+
+def _open(location: Location) -> Any:
+    where = str(location)
+    if location.is_file():
+        kind = _kind_of(location)
+        return kind.call(kind.open, location)
+    root = open_root(location.zarr_store(), where, consolidated=location.local is None)
+    if root is not None:
+        return _open_zarr(root, where)
+    if not location.exists():
+        raise InputError(f"{where} does not exist. Check the path.")
     raise InputError(
         f"{where} is a folder but no Zarr store: it has no zarr.json, .zarray or .zgroup. "
         "Give the store's own folder, or a file."
     )
 
 
-def _open_file(location: Location) -> Source:
-    if kind := _by_content(location):
-        require(kind.name, *kind.needs)
-        source: Source = pkgutil.resolve_name(f"{__package__}.{kind.opener}")(location)
+def _part_of_array(
+    source: SingleSource, axes: Sequence[str] | None, region: Mapping[Any, slice] | None
+) -> Source:
+    node: Any = source.node
+    dims = node.dims or unnamed_dims(node.data.ndim)
+    if axes:
+        dims = checked_names(axes, dims, source.where)
+        source = bare_array(node := replace(node, dims=dims), source.where)
+    if not region:
         return source
+    slices = region_slices(region, dims, node.data.shape)
+    origin = {dim: part.start for dim, part in zip(dims, slices, strict=True)}
+    node = replace(node, data=crop(node.data, slices), attrs={**node.attrs, "first_cell": origin})
+    part = bare_array(node, source.where)
+    return replace(part, variable=replace(part.variable, whole=source.variable, region=slices))
+
+
+def _kind_of(location: Location) -> Format:
+    if kind := _by_content(location):
+        return kind
     if kind := _by_name(location.name):
         raise InputError(
             f"{location} does not begin as a {kind.name} file does. It may be empty, truncated or "
@@ -155,7 +232,9 @@ def _open_file(location: Location) -> Source:
 
 def _open_zarr(root: Any, where: str) -> Source:
     if isinstance(root, zarr.Array):
-        return bare_array(read_node(root, where), where)
+        node = read_node(root, where)
+        is_ours = RECORD in node.attrs and "spacing_units" in node.attrs
+        return stored_image(node, where) if is_ours else bare_array(node, where)
     if is_ome(root.attrs):
         return open_ome_zarr(root, where)
     from sandwich_dask.formats.cf.dataset import DatasetSource
@@ -182,9 +261,8 @@ def target_kind(
 def _checked(source: Source, name: str, dtype: np.dtype[Any]) -> Format | None:
     able = [kind for kind in FORMATS if kind.name == source.format or kind.accepts(source)]
     if (kind := _by_name(name)) in able and kind:
-        require(kind.name, *kind.needs)
-        kind.check(source, name, dtype)
-    elif kind or name.lower().endswith(_NOT_WRITTEN):
+        kind.call(kind.check, source, name, dtype)
+    elif kind or _names_a_file(name):
         raise InputError(
             f"{source.where} ({source.format}) cannot be written as {name}. "
             f"End the target's name in {' or '.join(['.zarr', *(k.endings[0] for k in able)])}."
@@ -231,6 +309,6 @@ def write_zarr(
 
 def write_file(source: Source, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
     """Write the result to ``path`` now, piece by piece, in the format that its name says."""
-    (kind,) = {_checked(source, path.name, output.data.dtype) for output in outputs}
+    kind = _by_name(path.name)
     assert kind is not None
-    kind.write(source, outputs, path, compute)
+    kind.call(kind.write, source, outputs, path, compute)

@@ -13,8 +13,8 @@ from sandwich_dask.formats.common.reading import read_whole
 from sandwich_dask.storage.location import Location
 
 
-def _variables(path, names=(), dims=()):
-    return registry.open_source(Location.parse(path)).variables(names, dims)
+def _variables(path, names=(), dims=(), **selection):
+    return registry.open_source(Location.parse(path), **selection).variables(names, dims)
 
 
 @pytest.fixture
@@ -37,8 +37,10 @@ def values():
 def add_half():
     """Write ``source + 0.5`` to ``target``, as ``dtype``, with the record ``{"lam": [2.0]}``."""
 
-    def convert(source_path, target_path, *, names=(), dtype="float32", suffixes=("",)):
-        source = registry.open_source(Location.parse(source_path))
+    def convert(
+        source_path, target_path, *, names=(), dtype="float32", suffixes=("",), **selection
+    ):
+        source = registry.open_source(Location.parse(source_path), **selection)
         outputs = [
             Output(
                 variable,

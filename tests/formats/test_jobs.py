@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sandwich_dask as sd
 from sandwich_dask.errors import InputError, TransientError
+from sandwich_dask.storage.location import Location
 from tests.formats.ome.test_image import new_image
 from tests.storage.servers import no_real_cloud, site
 
@@ -85,7 +86,7 @@ def test_outage_under_the_gzip_library_is_not_taken_for_damage(tmp_path, variabl
 
     FILES["a.nii.gz"][0](tmp_path / "a.nii.gz")
     (variable,) = variables(tmp_path / "a.nii.gz")
-    monkeypatch.setattr(type(variable.data.location), "open", lambda _: Failing(bytes(999)))
+    monkeypatch.setattr(Location, "open", lambda _: Failing(bytes(999)))
     with pytest.raises(TransientError, match="throttled"):
         variable.data[:1]
 

@@ -105,3 +105,78 @@ def test_types_that_cannot_be_read_or_held(tmp_path, add_half, values):
         values(tmp_path / "a.nii")
     with pytest.raises(InputError, match="NIfTI cannot hold float16"):
         add_half(SAMPLES / "functional.nii", tmp_path / "b.nii", dtype="float16")
+
+
+def saved(path, data, affine, **fields):
+    image = nib.Nifti1Image(data, affine)
+    for key, value in fields.items():
+        image.header[key] = value
+    path.write_bytes(image.header.binaryblock + bytes(4) + data.tobytes("F"))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("units", "space", "time"), [(0, 1, 1), (1 + 16, 1e3, 1e-3), (3 + 24, 1e-3, 1e-6)]
+)
+def test_steps_follow_the_affine_in_mm_and_seconds(tmp_path, variables, noise, units, space, time):
+    affine = np.array([[0, -3, 0, 9], [2, 0, 0, 8], [0, 0, 4, 7], [0, 0, 0, 1.0]])
+    pixdim = [1, 1, 1, 1, 5, 1, 1, 1]
+    (variable,) = variables(
+        saved(tmp_path / "a.nii", noise(3, 3, 3, 3), affine, pixdim=pixdim, xyzt_units=units)
+    )
+    assert_allclose(
+        [x[1] for x in variable.coords.values()], [2 * space, 3 * space, 4 * space, 5 * time]
+    )
+    assert variable.units == {"x": "mm", "y": "mm", "z": "mm", "t": "s"}
+
+
+@pytest.mark.parametrize("codes", [(1, 1), (1, 0), (0, 0)])
+def test_a_part_keeps_its_place(tmp_path, add_half, codes):
+    image = nib.load(SAMPLES / "example4d.nii.gz").slicer[:20, :20, :9]
+    fields = dict(zip(("qform_code", "sform_code"), codes, strict=True))
+    header = image.header.copy()
+    header.set_qform(image.affine)
+    for key, code in fields.items():
+        header[key] = code
+    nib.save(nib.Nifti1Image(np.asarray(image.dataobj), None, header), tmp_path / "a.nii")
+    region = {"x": slice(3, 9), "z": slice(2, None), "t": slice(1, 2)}
+    part = nib.load(add_half(tmp_path / "a.nii", tmp_path / "b.nii", region=region))
+    expected = nib.load(tmp_path / "a.nii").slicer[3:9, :, 2:, 1:2]
+    assert_allclose(part.affine, expected.affine, atol=1e-4)
+    assert_array_equal(part.get_fdata(), expected.get_fdata() + 0.5)
+    assert part.header["toffset"] == header.get_zooms()[3]
+
+
+def test_intents(tmp_path, add_half, variables, noise):
+    def scan(code):
+        return saved(tmp_path / "a.nii", noise(3, 3, 3), np.eye(4), intent_code=code, intent_p1=20)
+
+    for code, kept in ((3, 0), (5, 0), (22, 0), (1001, 1001)):
+        header = nib.load(add_half(scan(code), tmp_path / "b.nii")).header
+        assert (header["intent_code"], header["intent_p1"]) == (kept, 20 * bool(kept))
+    for code, cause in ((1002, "labels"), (1003, "labels"), (1008, "not a grid")):
+        with pytest.raises(InputError, match=cause):
+            variables(scan(code))
+
+
+def test_new_names_are_remembered(tmp_path, add_half, variables):
+    target = add_half(SAMPLES / "anatomical.nii", tmp_path / "b.nii", axes="xyt")
+    assert variables(target)[0].default_dims == ("x", "y")
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"dim": [3, *[32767] * 3, 1, 1, 1, 1]}, "truncated"),
+        ({"dim": [3, 20, 20, 20, 1, 1, 1, 1]}, "truncated"),
+        ({"dim": [3, 3, -3, 3, 1, 1, 1, 1]}, "dim of"),
+        ({"srow_x": [np.nan] * 4}, "srow_x"),
+        ({"vox_offset": 1e12}, "vox_offset"),
+        ({"scl_slope": 2, "scl_inter": np.inf}, "scl_inter"),
+    ],
+)
+def test_odd_headers_are_named(tmp_path, values, noise, fields, message):
+    plain = saved(tmp_path / "a.nii", noise(3, 3, 3), np.eye(4), **fields)
+    (tmp_path / "a.nii.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    with pytest.raises(InputError, match=message):
+        values(tmp_path / "a.nii.gz")

@@ -45,12 +45,30 @@ def test_any_index_that_dask_may_pass(variables, source):
         assert_array_equal(data[key], DATA[key])
 
 
-@pytest.mark.parametrize("name", ["b.nc", "b.nii", "b.tiff", "b.h5", "b.png"])
+@pytest.mark.parametrize(
+    "name",
+    ["b.nc", "b.nii", "b.tiff", "b.h5", "b.png", "b.CZI", "b.nd2", "b.mha", "b.nrrd", "b.grib2"],
+)
 def test_pairs_that_cannot_be_written(tmp_path, name):
     WRITERS[".zarr"](tmp_path / "a")
     source = registry.open_source(Location.parse(tmp_path / "a"))
     with pytest.raises(InputError, match=rf"cannot be written as {name}.*\.zarr"):
         registry.target_kind(source, Location.parse(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["b", "b.v2", "b.2024", "b.smoothed", "b.fwhm6", "b.bak", "b_0.5"])
+def test_other_names_are_stores(tmp_path, name):
+    WRITERS[".zarr"](tmp_path / "a")
+    source = registry.open_source(Location.parse(tmp_path / "a"))
+    assert registry.target_kind(source, Location.parse(tmp_path / name)) == "zarr"
+
+
+def test_a_file_that_vanishes_is_worth_retrying(tmp_path, variables):
+    tifffile.imwrite(tmp_path / "a.tif", DATA)
+    (variable,) = variables(tmp_path / "a.tif")
+    (tmp_path / "a.tif").unlink()
+    with pytest.raises(TransientError, match="Try again"):
+        variable.data[:1]
 
 
 def test_only_a_dataset_holds_several_outputs(source):

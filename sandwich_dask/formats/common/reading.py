@@ -1,5 +1,6 @@
 """Lazy reading that every format shares: blame for failures, piece shapes, dask arrays."""
 
+import errno
 import importlib.util
 import itertools
 import math
@@ -18,6 +19,8 @@ from sandwich_dask.formats.common.base import Compute, LazyArray
 
 PIECE_CELLS = 2**22
 """Cells read or written at a time, where the file leaves the choice: 16 MiB of float32."""
+
+_PASSING = (errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.EHOSTDOWN, errno.EMFILE, errno.ENOMEM)
 
 Region = tuple[slice, ...]
 
@@ -39,7 +42,7 @@ def damaged(where: object, cause: str) -> InputError:
 
 
 @contextmanager
-def blaming(where: object) -> Iterator[None]:
+def blaming(where: object, *, was_there: bool = False) -> Iterator[None]:
     """Turn whatever a format's library raises into an error that names the file."""
     try:
         yield
@@ -50,6 +53,8 @@ def blaming(where: object) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"Cannot read {where}: permission denied.") from error
     except Exception as error:
+        if getattr(error, "errno", None) in (*_PASSING, *([errno.ENOENT] if was_there else [])):
+            raise TransientError(f"Cannot read {where}: {error}. Try again.") from error
         cause = " ".join(str(error).split()).rstrip(".")
         raise damaged(where, f"{type(error).__name__}: {cause}") from error
 
@@ -83,7 +88,7 @@ class FileArray:
             return np.empty([len(p) for p in picked if isinstance(p, range)], self.dtype)
         region = tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) for s in spans)
         cells = ", ".join(f"{s.start}:{s.stop}" for s in region)
-        with blaming(f"cells [{cells}] of {self.where}"):
+        with blaming(f"cells [{cells}] of {self.where}", was_there=True):
             block = np.asarray(self.read(region), dtype=self.dtype)
         within = [0 if isinstance(p, int) else slice(None, None, p.step) for p in picked]
         return block[(*within, ...)]

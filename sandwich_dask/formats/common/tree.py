@@ -9,6 +9,8 @@ from sandwich_dask.formats.common.base import LazyArray
 
 RECORD = "sandwich"
 """The attribute that holds a result's settings and chosen ``lam``."""
+AXES = "sandwich_axes"
+"""Beside it, what the axes are, where the format itself cannot say."""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,6 @@
-"""Open the images of a TIFF file, and read them a strip or a tile at a time."""
+"""Read an image of a TIFF file a strip or a tile at a time."""
 
-import logging
 import math
-import re
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,68 +12,32 @@ from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import LazyArray
-from sandwich_dask.formats.common.files import Placement, RawArray, SharedFile, require_length
+from sandwich_dask.formats.common.files import DEFLATE_RATIO, Placement, SharedFile, raw_array
 from sandwich_dask.formats.common.reading import FileArray, Region, damaged, native, slab_shape
+from sandwich_dask.formats.tiff.series import Contents
 from sandwich_dask.storage.location import Location
 
-_LOST_PAGES = re.compile("corrupt|invalid page|invalid offset|missing|out of range|series", re.I)
-
-
-@contextmanager
-def _strictly(location: Location) -> Iterator[None]:
-    """Raise where tifffile would only log that pages are lost, and go on with fewer or zeros."""
-    thread, complaints = threading.get_ident(), []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.thread != thread or record.levelno < logging.WARNING:
-            return True
-        if _LOST_PAGES.search(message := record.getMessage()):
-            complaints.append(re.sub(r"^<.*?> |Missing data are zeroed$", "", message))
-        return False  # the rest concern tags that play no part here
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
-    try:
-        yield
-    finally:
-        logger.removeFilter(note)
-    if complaints:
-        raise damaged(location, f"pages are lost or truncated ({complaints[0].rstrip('. ')})")
-
-
-def open_series(location: Location, stack: ExitStack) -> list[Any]:
-    """The file's images, thumbnails aside, as ``TiffPageSeries`` that live as long as ``stack``."""
-
-    def parse(**flags: Any) -> list[Any]:
-        # Given a path, tifffile finds the other files of an OME-TIFF set.
-        file = location.local or stack.enter_context(location.open())
-        tiff = stack.enter_context(tifffile.TiffFile(file, name=location.name, **flags))
-        return [s for s in tiff.series if not s.keyframe.is_reduced] or list(tiff.series)
-
-    with _strictly(location):
-        series = parse()
-        planes = all(each.kind == "shaped" and len(each) == 1 for each in series)
-        if len(series) > 1 and planes and len({(s.shape, s.dtype) for s in series}) == 1:
-            series = parse(is_shaped=False)  # a stack that was saved a plane at a time
-    if not series:
-        raise damaged(location, "it holds no image")
-    return series
+# The most bytes that one stored byte can stand for: uncompressed, LZW, deflate and PackBits.
+_RATIOS = {1: 1, 5: 4096, 8: DEFLATE_RATIO, 32946: DEFLATE_RATIO, 32773: 64}
+_ANY_RATIO, _ANY_SEGMENT = 2**16, 2**26  # other codecs store a blank segment in next to nothing
 
 
 @dataclass(frozen=True, eq=False)
 class PagedArray(FileArray):
     """An image whose pages are compressed, or scattered through one or more files."""
 
-    file: SharedFile[list[Any]]
+    file: SharedFile[Contents]
     image: int
     page_axes: str  # the axes that lie within one page, as in "YXS"
     paged: tuple[int, ...]  # ``shape`` as the pages have it, with axes of length 1 added or dropped
+    is_raw: bool  # each page is one run of plain bytes
+    blank: Any  # the value of segments that were never written
 
     def read(self, region: Region) -> NDArray[Any]:
         sizes = [part.stop - part.start for part in region]
         long = iter(part for part, size in zip(region, self.shape, strict=True) if size > 1)
         region = tuple(next(long) if size > 1 else slice(0, 1) for size in self.paged)
-        block = np.zeros([part.stop - part.start for part in region], self.dtype)
+        block = np.full([part.stop - part.start for part in region], self.blank, self.dtype)
         outer = block.ndim - len(self.page_axes)
         within = dict(zip(self.page_axes, region[outer:], strict=True))
         # tifffile places segments in five axes: planes of samples, Z, Y, X, samples of a pixel.
@@ -86,15 +47,29 @@ class PagedArray(FileArray):
         for index in np.ndindex(block.shape[:outer]):
             cell = [i + part.start for i, part in zip(index, region, strict=False)]
             number = int(np.ravel_multi_index(cell, self.paged[:outer])) if outer else 0
+            if self.is_raw:
+                with self._page(number) as (found, handle):
+                    dtype = self.dtype.newbyteorder(found.parent.byteorder)
+                    layout = Placement.contiguous(found.dataoffsets[0], self.paged[outer:], dtype)
+                    block[index] = layout.read(handle, region[outer:])
+                continue
             page = block[index].reshape([part.stop - part.start for part in wanted])
             for segment, corner in self._segments(number, wanted):
                 _paste(segment[np.newaxis], corner, page, wanted)
         return block.reshape(sizes)
 
+    @contextmanager
+    def _page(self, number: int) -> Iterator[tuple[Any, Any]]:
+        with self.file.borrowed() as contents, ExitStack() as stack:
+            page = contents.series[self.image][number]
+            if (handle := page.parent.filehandle).closed:  # another file of a set
+                handle.open()
+                stack.callback(handle.close)
+            yield page, handle
+
     def _segments(self, number: int, wanted: list[slice]) -> Iterator[tuple[Any, Any]]:
-        with self.file.borrowed() as series:
-            page = series[self.image][number]
-            key, handle = page.keyframe, page.parent.filehandle
+        with self._page(number) as (page, handle):
+            key = page.keyframe
             sizes = [1, *_segment_shape(key)]
             counts = [math.ceil(n / size) for n, size in zip(key.shaped, sizes, strict=False)]
             spans = [
@@ -102,16 +77,12 @@ class PagedArray(FileArray):
                 for part, size in zip(wanted, sizes, strict=False)
             ]
             indices = np.ravel_multi_index(np.ix_(*spans), counts).ravel().tolist()
-            with ExitStack() as stack:
-                if handle.closed:  # another file of a set
-                    handle.open()
-                    stack.callback(handle.close)
-                stored = {}
-                for index in indices:
-                    if count := page.databytecounts[index]:
-                        handle.seek(page.dataoffsets[index])
-                        stored[index] = handle.read(count)
-                decode = key.decode
+            stored = {}
+            for index in indices:
+                if count := page.databytecounts[index]:
+                    handle.seek(page.dataoffsets[index])
+                    stored[index] = handle.read(count)
+            decode = key.decode
         for index, data in stored.items():
             yield decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[:2]
 
@@ -131,23 +102,52 @@ def _paste(segment: NDArray[Any], corner: Any, page: NDArray[Any], wanted: list[
     page[tuple(target)] = segment[tuple(source)]
 
 
+def _require_room(page: Any, number: int, location: Location) -> None:
+    """Refuse a page that is cut short, or claims more pixels than its bytes can stand for."""
+    if page is None:
+        raise damaged(location, f"page {number} is missing")
+    key, counts = page.keyframe, np.array(page.databytecounts)
+    if (counts + page.dataoffsets).max(initial=0) > page.parent.filehandle.size:
+        raise damaged(location, f"it is truncated, in page {number}")
+    sizes = [1, *_segment_shape(key)]
+    segments = math.prod(math.ceil(n / size) for n, size in zip(key.shaped, sizes, strict=False))
+    claimed = (
+        math.prod(map(min, sizes, key.shaped)) * key.shaped[4] * int(np.min(key.bitspersample)) // 8
+    )
+    ratio = _RATIOS.get(key.compression, _ANY_RATIO if claimed > _ANY_SEGMENT else math.inf)
+    ratio *= 2 if key.is_subsampled else 1
+    if len(counts) < segments or 0 < int(counts.max()) * ratio < claimed * bool(counts[0]):
+        raise damaged(
+            location,
+            f"the ImageLength and ImageWidth of page {number}, {key.imagelength:,} by "
+            f"{key.imagewidth:,}, claim more than its {int(counts.sum()):,} bytes can hold",
+        )
+
+
+def _is_raw(page: Any) -> bool:
+    ends = np.add(page.dataoffsets, page.databytecounts)
+    in_a_row = all(page.databytecounts) and (ends[:-1] == page.dataoffsets[1:]).all()
+    return bool(page.keyframe.is_final and in_a_row)
+
+
 def lazy_image(
-    location: Location, file: SharedFile[list[Any]], series: Any, image: int
+    location: Location, file: SharedFile[Contents], series: Any, image: int, blank: float = 0
 ) -> LazyArray:
-    """Image number ``image``, described by its open ``series``, checked to lie within its file."""
+    """Image number ``image``, described by its open ``series``, checked to lie within its file.
+
+    A segment that was never written reads as ``blank``, if the image's type can hold that.
+    """
     where, shape, dtype, key = str(location), series.shape, native(series.dtype), series.keyframe
-    if series.dataoffset is not None and not series.is_multifile:
+    if key.dtype is None or not all(shape):
+        raise damaged(location, f"its BitsPerSample is {key.bitspersample} and its shape {shape}")
+    _require_room(key, 0, location)
+    if series.dataoffset is not None and not series.is_multifile and _is_raw(key):
         stored_as = dtype.newbyteorder(series.parent.byteorder)
-        layout = Placement.contiguous(series.dataoffset, shape, stored_as)
-        require_length(location, layout.end(shape))
-        return RawArray(where, shape, dtype, slab_shape(shape), location, layout)
+        return raw_array(location, series.dataoffset, shape, stored_as)
 
     for number, page in enumerate(series):
-        if page is None:
-            raise damaged(location, f"page {number} is missing")
-        ends = np.add(page.dataoffsets, page.databytecounts)
-        if ends.max(initial=0) > page.parent.filehandle.size:
-            raise damaged(location, f"it is truncated, in page {number}")
+        _require_room(page, number, location)
+    is_raw = all(map(_is_raw, series))
     long = [size for size in shape if size > 1]
     inner = [size for size in key.shape if size > 1]
     outer = long[: len(long) - len(inner)]
@@ -164,7 +164,11 @@ def lazy_image(
     paged = (*outer, *key.shape)
     segment = dict(zip("ZYX", _segment_shape(key), strict=True))
     unit = [min(segment.get(axis, n), n) for axis, n in zip(key.axes, key.shape, strict=True)]
+    unit = [1] * len(unit) if is_raw else unit
     chunks = tuple(map(min, slab_shape(paged, [1] * len(outer) + unit), paged))
     pieces = iter(piece for piece, size in zip(chunks, paged, strict=True) if size > 1)
     chunks = tuple(next(pieces) if size > 1 else 1 for size in shape)
-    return PagedArray(where, shape, dtype, chunks, file, image, key.axes, paged)
+    with np.errstate(invalid="ignore", over="ignore"):
+        held = np.array(blank).astype(dtype)
+    held = held if dtype.kind == "f" or held == blank else np.zeros((), dtype)
+    return PagedArray(where, shape, dtype, chunks, file, image, key.axes, paged, is_raw, held)

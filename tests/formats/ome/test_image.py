@@ -1,3 +1,5 @@
+import shutil
+
 import ngff_zarr
 import numpy as np
 import pytest
@@ -6,8 +8,10 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from ome_zarr_models import open_ome_zarr
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, SandwichWarning
 from sandwich_dask.formats.ome import pyramid
+from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.storage.location import Location
 
 WINDOW = {"min": 0.0, "max": 255.0, "start": 0.0, "end": 99.0}
 OMERO = {"channels": [{"color": "0000FF", "label": name, "window": WINDOW} for name in ("µ", "2")]}
@@ -102,7 +106,7 @@ def test_integer_levels_are_rounded(tmp_path, add_half, data):
         (5, 3, 2, [0.5, 2.5, 4]),
         (5, 2, 2.5, [0.5, 2.5]),
         (6, 2, 1, [1, 4]),  # scales that were never filled in
-        (10, 7, 1.43, [0, 1.5, 3, 4.5, 6, 7.5, 9]),
+        (6, 4, 1.5, [1 / 3, 5 / 3, 10 / 3, 14 / 3]),
         (1, 1, 2, [0]),
     ],
 )
@@ -110,7 +114,7 @@ def test_level_of_any_length(fine, coarse, stated, expected):
     finer = zarr.create_array({}, data=np.arange(fine, dtype="f8"), chunks=(2,))
     factors = (pyramid.factor(fine, coarse, stated),)
     level = pyramid.CoarseLevel("", (coarse,), finer.dtype, (1,), finer, factors)
-    assert level[:].tolist() == [level[i] for i in range(coarse)] == expected
+    assert_allclose([level[:], [level[i] for i in range(coarse)]], [expected] * 2)
 
 
 def test_holes_do_not_spread_down_the_pyramid():
@@ -141,9 +145,7 @@ def test_bioformats_collection(tmp_path, add_half, variables, data):
     ("attrs", "message"),
     [
         ({"ome": {"version": "0.6", "multiscales": [{}]}}, "OME-Zarr 0.6"),
-        ({"multiscales": [{"version": "0.3", "axes": ["y", "x"]}]}, "OME-Zarr 0.3"),
-        ({"ome": {"version": "0.5", "plate": {}}}, "plate.*A/1/0"),
-        ({"well": {"images": []}}, "OME-Zarr well"),
+        ({"ome": {"version": "0.5", "plate": {}}}, "wells is None"),
         ({"multiscales": [{"axes": AXES, "datasets": [{"path": "0"}]}]}, "level '0' is missing"),
         ({"multiscales": [{"axes": AXES}]}, "OME metadata.*datasets"),
     ],
@@ -164,3 +166,117 @@ def test_stack_becomes_ome_zarr(tmp_path, add_half, noise):
     assert_array_equal(full.data, data.swapaxes(0, 1) + 0.5)
     assert (full.scale["z"], half.scale["x"], full.axes_units["x"]) == (3, 0.5, "micrometer")
     assert half.data.shape == (3, 2, 3, 301)
+
+
+def ramp_image(path, sizes, **changes):
+    """Each pixel holds its own x, in levels that take every so-manyth and say no more than that."""
+    root, datasets = zarr.create_group(path, zarr_format=2), []
+    for level, size in enumerate(sizes):
+        step = sizes[0] / size
+        root.create_array(str(level), data=np.tile(5 + 2 * step * np.arange(size), (size, 1)))
+        steps = [{"type": "scale", "scale": [2 * step] * 2}]
+        steps.append({"type": "translation", "translation": [5, 5]})
+        datasets.append({"path": level, "coordinateTransformations": steps})
+    axes = [{"name": name, "type": "space"} for name in "yx"]
+    pyramid = {"version": "0.4", "axes": axes, "datasets": datasets, "type": "nearest"}
+    root.attrs["multiscales"] = [pyramid | changes]
+
+
+@pytest.mark.parametrize(
+    ("sizes", "slack"), [((48, 24, 8), 0), ((51, 25, 12), 0), ((48, 32, 20), 0.35)]
+)
+@pytest.mark.parametrize("region", [None, {"x": slice(12, 36)}])
+def test_levels_lie_where_they_say(tmp_path, add_half, sizes, slack, region):
+    ramp_image(tmp_path / "a", sizes)
+    target = add_half(tmp_path / "a", tmp_path / "b", region=region)
+    assert open_ome_zarr(zarr.open_group(target, mode="r")).attributes.multiscales[0].type == "mean"
+    for level in ngff_zarr.from_ngff_zarr(target).images:
+        x = level.translation["x"] + level.scale["x"] * np.arange(level.data.shape[1])
+        assert_allclose(level.data[0], x + 0.5, atol=slack + 1e-4)
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_a_part_keeps_its_labels_and_channels(tmp_path, add_half, data, version):
+    new_image(tmp_path / "a", data, version)
+    region = {"c": slice(1, 2), "z": slice(1, 3), "y": slice(4, 12)}
+    result = zarr.open_group(add_half(tmp_path / "a", tmp_path / "b", region=region), mode="r")
+    open_ome_zarr(result)
+    assert result.attrs.get("ome", result.attrs)["omero"]["channels"] == OMERO["channels"][1:]
+    assert_array_equal(result["s0"][...], data[:, 1:, 1:, 4:12] + 0.5)
+    assert_array_equal(result["labels/cells/s0"][...], data[:, :1, 1:, 4:12] % 3)
+    for path in ("b", "b/labels/cells"):
+        full = ngff_zarr.from_ngff_zarr(tmp_path / path).images[0]
+        assert (full.translation["z"], full.translation["y"]) == (12, 2)
+
+
+def test_new_names(tmp_path, add_half, variables, noise):
+    tifffile.imwrite(tmp_path / "a.tif", noise(5, 8, 9))
+    source = add_half(tmp_path / "a.tif", tmp_path / "a.ome.zarr")
+    target = add_half(source, tmp_path / "b", axes="tyx")
+    open_ome_zarr(zarr.open_group(target, mode="r"))
+    assert variables(target)[0].default_dims == ("y", "x")
+    with pytest.raises(InputError, match="cannot take those axes"):
+        variables(source, axes="yxc")
+
+
+def test_labels_are_refused_but_serve_as_a_mask(tmp_path, variables, data):
+    new_image(tmp_path / "a", data, "0.5")
+    for path, names in (("a/labels/cells", ()), ("a/labels", ()), ("a", ["labels/cells"])):
+        with pytest.raises(InputError, match="holds labels"):
+            variables(tmp_path / path, names)
+    mask = open_mask(Location.parse(tmp_path / "a/labels/cells"), variables(tmp_path / "a")[0])
+    assert_array_equal(mask, data[:, :1] % 3)
+
+
+def new_plate(path, data, version):
+    root = zarr.create_group(path, zarr_format=2 if version == "0.4" else 3)
+    own = {"version": version}
+    wells = [{"path": f"{r}/1", "rowIndex": i, "columnIndex": 0} for i, r in enumerate("AB")]
+    grid = {"rows": [{"name": "A"}, {"name": "B"}], "columns": [{"name": "1"}], "wells": wells}
+    describe(root, version, plate=grid | own)
+    for i, row in enumerate("AB"):
+        well = root.create_group(row).create_group("1")
+        describe(well, version, well={"images": [{"path": "0"}, {"path": "1"}], **own})
+        for field in (0, 1):
+            write_image(well.create_group(str(field)), data + 2 * i + field, version)
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_plates_and_wells(tmp_path, add_half, variables, data, version):
+    new_plate(tmp_path / "a", data, version)
+    if version == "0.4":
+        (tmp_path / "a/B/.zgroup").unlink()  # as some writers leave a row
+    result = zarr.open_group(add_half(tmp_path / "a", tmp_path / "b"), mode="r")
+    assert type(open_ome_zarr(result)).__name__ == "HCS"
+    for offset, path in enumerate(("A/1/0", "A/1/1", "B/1/0", "B/1/1")):
+        assert_array_equal(result[f"{path}/s0"][...], data + offset + 0.5)
+    assert [v.name for v in variables(tmp_path / "a", ["B/1"])] == ["B/1/0", "B/1/1"]
+    well = zarr.open_group(add_half(tmp_path / "a/A/1", tmp_path / "c"), mode="r")
+    assert type(open_ome_zarr(well)).__name__ == "Well"
+    shutil.rmtree(tmp_path / "a/A/1")
+    with pytest.warns(SandwichWarning, match="lacks, as A/1"):
+        assert len(variables(tmp_path / "a")) == 2
+
+
+def test_version_before_transformations(tmp_path, add_half, variables, data):
+    root = zarr.create_group(tmp_path / "a", zarr_format=2)
+    root.create_array("0", data=data)
+    root.attrs["multiscales"] = [{"version": "0.2", "datasets": [{"path": "0"}]}]
+    assert variables(add_half(tmp_path / "a", tmp_path / "b"))[0].default_dims == tuple("zyx")
+
+
+@pytest.mark.parametrize(
+    ("changes", "key"),
+    [
+        ({"axes": 2}, "axes"),
+        ({"axes": [{"type": "space"}] * 2}, "name"),
+        ({"axes": [{"name": "x"}]}, "axes"),
+        ({"datasets": [{"path": None}]}, "path"),
+        ({"coordinateTransformations": [{"type": "scale", "scale": [1]}]}, "scale"),
+        ({"coordinateTransformations": [{"type": "scale", "scale": [1, "wide"]}]}, "scale"),
+    ],
+)
+def test_odd_metadata_is_named(tmp_path, variables, changes, key):
+    ramp_image(tmp_path / "a", [4], **changes)
+    with pytest.raises(InputError, match=rf"\b{key}\b"):
+        variables(tmp_path / "a")

@@ -7,7 +7,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from PIL import Image
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, SandwichWarning
 
 GREY = {"photometric": "minisblack"}
 LAYOUTS = {
@@ -174,7 +174,7 @@ def test_stacks_from_other_writers(tmp_path, values, noise):
     first.convert("RGB").save(tmp_path / "c.tif", compression="jpeg")
     with Image.open(tmp_path / "c.tif") as decoded:
         assert_allclose(values(tmp_path / "c.tif"), decoded, atol=1)
-    first.convert("P").save(tmp_path / "d.tif")
+    Image.fromarray(noise(8, 9, 3, dtype="u1")).convert("P").save(tmp_path / "d.tif")
     with pytest.raises(InputError, match="palette"):
         values(tmp_path / "d.tif")
 
@@ -213,3 +213,79 @@ def test_corrupt_strip_and_unknown_codec(tmp_path, values, noise):
         file.pages.first.tags["Compression"].overwrite(4321)
     with pytest.raises(InputError, match=r"hurt\.tif.*unknown codec.*4321"):
         values(path)
+
+
+@pytest.mark.parametrize(
+    "levels", [np.arange(256), np.arange(256)[::-1], np.arange(256) ** 2 // 300]
+)
+@pytest.mark.parametrize("scale", [1, 256, 257])
+def test_a_grey_palette_is_read_as_it_shows(tmp_path, values, noise, levels, scale):
+    data, palette = noise(8, 9, dtype="u1"), np.tile(levels * scale, (3, 1)).astype("u2")
+    tifffile.imwrite(tmp_path / "a.tif", data, photometric="palette", colormap=palette)
+    assert_array_equal(values(tmp_path / "a.tif"), levels[data])
+
+
+def test_pages_beyond_the_description(tmp_path, add_half, variables, noise):
+    data, first = noise(13, 8, 9), "ImageJ=1.51s\nimages=4\nslices=4\nhyperstack=true\n"
+    tifffile.imwrite(tmp_path / "a.tif", data[:12], description=first, metadata=None)
+    (variable,) = variables(add_half(tmp_path / "a.tif", tmp_path / "b.tif"))
+    assert (variable.dims, variable.default_dims) == (tuple("rzyx"), tuple("zyx"))
+    assert_array_equal(variable.data[:], data[:12].reshape(3, 4, 8, 9) + 0.5)
+    tifffile.imwrite(tmp_path / "a.tif", data, description=first, metadata=None)
+    with pytest.warns(SandwichWarning, match="9 of its 13 pages"):
+        variables(tmp_path / "a.tif")
+
+
+def test_ome_tiff_with_a_companion_file(tmp_path, values, noise):
+    data = noise(2, 8, 9)
+    planes = "".join(
+        f'<TiffData FirstZ="{z}"><UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(2)
+    ).replace("<TiffData", '<TiffData IFD="0" PlaneCount="1"')
+    (tmp_path / "set.companion.ome").write_text(
+        '<?xml version="1.0"?><OME UUID="urn:uuid:set"><Image ID="Image:0"><Pixels Type="uint16" '
+        f'DimensionOrder="XYZCT" SizeX="9" SizeY="8" SizeZ="2" SizeC="1" SizeT="1">{planes}'
+        "</Pixels></Image></OME>"
+    )
+    for z in range(2):
+        xml = f'<OME UUID="urn:uuid:{z}"><BinaryOnly MetadataFile="set.companion.ome"/></OME>'
+        tifffile.imwrite(tmp_path / f"{z}.ome.tif", data[z], description=xml, metadata=None)
+    assert_array_equal(values(tmp_path / "1.ome.tif"), data)
+    (tmp_path / "set.companion.ome").unlink()
+    with pytest.raises(InputError, match=r"set\.companion\.ome is missing"):
+        values(tmp_path / "1.ome.tif")
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"compression": "zlib"}, {"compression": "zstd"}, {"tile": (16, 16)}]
+)
+def test_a_page_that_claims_too_much(tmp_path, variables, noise, options):
+    tifffile.imwrite(tmp_path / "a.tif", noise(20, 20), metadata=None, **options)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for name in {"ImageWidth", "ImageLength", "RowsPerStrip"} & {
+            t.name for t in file.pages.first.tags
+        }:
+            file.pages.first.tags[name].overwrite(60_000)
+    with pytest.raises(InputError, match="damaged"):
+        variables(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "key"),
+    [('SizeZ="5"', 'SizeZ="2000000000"', "SizeZ"), ('X="0.5"', 'X="wide"', "PhysicalSizeX")],
+)
+def test_odd_ome_xml_is_named(tmp_path, variables, noise, old, new, key):
+    path = tmp_path / "a.ome.tif"
+    tifffile.imwrite(path, noise(5, 8, 9), metadata={"axes": "ZYX", "PhysicalSizeX": 0.5})
+    tifffile.tiffcomment(path, tifffile.tiffcomment(path).replace(old, new))
+    with pytest.raises(InputError, match=key):
+        variables(path)
+
+
+def test_a_large_plain_page_is_read_in_parts(tmp_path, variables, noise):
+    data = noise(2, 2100, 2100, dtype="u1")
+    for plane in data:
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True, metadata=None)
+    (variable,) = variables(tmp_path / "a.tif")
+    assert variable.data.chunks == (1, 1050, 2100)
+    assert_array_equal(variable.data[:, 999:1200, 5:9], data[:, 999:1200, 5:9])
