@@ -19,7 +19,7 @@ from sandwich_dask.storage.entry import Entry
 from sandwich_dask.storage.redact import redact
 
 if TYPE_CHECKING:
-    from sandwich_dask.storage.remote import Remote
+    from sandwich_dask.storage.cloud.remote import Remote
 
 ZARR_ROOTS = ("zarr.json", ".zarray", ".zgroup")
 """The objects, any one of which makes a folder open as a Zarr store."""
@@ -113,7 +113,7 @@ class Location:
     def zarr_store(self, read_only: bool = True) -> Store:
         if not self.remote:
             return LocalStore(self.path, read_only=read_only)
-        from sandwich_dask.storage.remote_store import RemoteStore
+        from sandwich_dask.storage.cloud.store import RemoteStore
 
         return RemoteStore(self.remote, self.path, str(self), read_only)
 
@@ -131,7 +131,7 @@ class Location:
     def is_file(self) -> bool:
         if not self.remote:
             return self.stat() is not None
-        from sandwich_dask.storage.remote import DeniedError
+        from sandwich_dask.storage.cloud.remote import DeniedError
 
         try:
             return self.stat() is not None
@@ -223,6 +223,6 @@ def _parse_url(given: str, host: str, rest: str, options: Mapping[str, Any]) -> 
             f"{scheme}:// needs the package obstore. "
             "Install it with: pip install 'sandwich-dask[cloud]'"
         )
-    from sandwich_dask.storage.remote import Remote
+    from sandwich_dask.storage.cloud.remote import Remote
 
     return Location(path, root, Remote(f"{scheme}://{host}", query, dict(options)))

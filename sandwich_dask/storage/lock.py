@@ -15,7 +15,7 @@ from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import Location
 
 if TYPE_CHECKING:
-    from sandwich_dask.storage.remote import Remote
+    from sandwich_dask.storage.cloud.remote import Remote
 
 RENEW_SECONDS = 3.0
 PATIENCE_SECONDS = 20.0

@@ -108,7 +108,7 @@ def run_until_killed(step, source, target, **options):
 
 
 def _doomed(last, taken, source, target, options):
-    from sandwich_dask.storage.remote import Remote
+    from sandwich_dask.storage.cloud.remote import Remote
 
     steps = itertools.count(1)
 

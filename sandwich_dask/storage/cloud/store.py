@@ -9,7 +9,7 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
 from zarr.storage import ObjectStore
 
-from sandwich_dask.storage.remote import Remote
+from sandwich_dask.storage.cloud.remote import Remote
 from sandwich_dask.storage.wrapper import Intercepting
 
 

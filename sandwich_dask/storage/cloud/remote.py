@@ -14,7 +14,7 @@ from obstore import exceptions
 
 from sandwich_dask.errors import InputError, SandwichError, TransientError
 from sandwich_dask.storage.entry import Entry
-from sandwich_dask.storage.providers import connect
+from sandwich_dask.storage.cloud.providers import connect
 from sandwich_dask.storage.redact import redact
 
 _STATUS = re.compile(r"status code:? (\d{3})")

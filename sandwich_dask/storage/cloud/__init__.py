@@ -1,0 +1,1 @@
+"""Buckets and web servers: clients, credentials, retries, and Zarr stores on them."""
