@@ -17,10 +17,10 @@ from dask.utils import parse_bytes
 
 from sandwich_dask.engine.runtime.execution import current_client, report, using
 from sandwich_dask.errors import InputError, SandwichError, TransientError
+from sandwich_dask.jobs.watchdog import watching, worker_wait
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
 
-WAIT_FOR_WORKERS_SECONDS = 900
 _WAITING = "wait for workers"
 _STARTING = "start workers"
 
@@ -76,6 +76,8 @@ def running_on(resources: Resources) -> Iterator[Any]:
         else:
             client = current_client()
         stack.enter_context(using(client))
+        if client is not None:
+            stack.enter_context(watching(client))
         try:
             yield client
         except Exception as error:
@@ -132,10 +134,10 @@ def _join(address: str, stack: ExitStack) -> Any:
     if not client.nthreads():
         report(_WAITING, 0, 1)
         try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS_SECONDS)
+            client.wait_for_workers(1, timeout=worker_wait())
         except (TimeoutError, OSError) as error:
             raise TransientError(
-                f"No worker joined {redact(address)} in {WAIT_FOR_WORKERS_SECONDS} s. Start some."
+                f"No worker joined {redact(address)} in {worker_wait():g} s. Start some."
             ) from error
         report(_WAITING, 1, 1)
     return client
@@ -159,8 +161,9 @@ def worker_limits(client: Any, memory_limit: int | None) -> set[tuple[int, int]]
 
 
 def require_shared(client: Any, locations: list[Location]) -> None:
-    """Refuse local paths that a worker cannot see: it would read fill values, and write nowhere."""
-    for path in (location.path for location in locations if location.local):
+    """Refuse at once the local paths that a worker cannot see, on which its tasks would fail."""
+    present = [(location.matches() or [location])[0] for location in locations]
+    for path in (location.path for location in present if location.local):
         seen = client.run(os.path.exists, path, on_error="ignore")
         if blind := sorted(worker for worker, exists in seen.items() if not exists):
             raise InputError(

@@ -7,7 +7,7 @@ from pathlib import PurePath
 from typing import Any
 
 from sandwich_dask.engine.runtime.execution import Progress, reporting
-from sandwich_dask.errors import InputError, TransientError
+from sandwich_dask.errors import InputError
 from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
 from sandwich_dask.jobs import cluster, results
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume
@@ -15,8 +15,9 @@ from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffi
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import requests_for
 from sandwich_dask.jobs.resume.fingerprint import fingerprint
-from sandwich_dask.jobs.resume.inventory import take_inventory
+from sandwich_dask.jobs.resume.steady import ChangedError, Inputs
 from sandwich_dask.jobs.targets.file_target import FileTarget
+from sandwich_dask.jobs.targets.store_target import zarr_target
 from sandwich_dask.jobs.targets.target import Target
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.storage.location import Location
@@ -38,11 +39,14 @@ class Job:
         settings: Mapping[str, Any],
         recorder: Recorder,
     ) -> None:
+        inputs = {role: location.watched() for role, location in inputs.items()}
+        settings = {**settings, **{role: inputs[role] for role in inputs.keys() & settings.keys()}}
         self._inputs, self._settings, self._recorder = inputs, settings, recorder
         require_apart(inputs, outputs)
         for role, location in inputs.items():
-            if not location.exists():
-                raise InputError(f"The {role} {location} does not exist. Check the path.")
+            for part in location.members or [location]:
+                if not (part.exists() or part.matches()):
+                    raise InputError(f"The {role} {part} does not exist. Check the path.")
         if "plot" in outputs:
             _require_drawable(outputs["plot"])
         self._source = open_source(inputs["source"])
@@ -51,14 +55,16 @@ class Job:
 
         place, suffixes = outputs["target"], results.suffixes(settings)
         is_zarr = target_kind(self._source, place, settings["dtype"]) == "zarr"
-        kind = ZarrTarget if is_zarr else FileTarget
+        kind = zarr_target if is_zarr else FileTarget
         self._contents: dict[Target, list[str]]  # the suffixes of the outputs that each holds
         if sibling_needed(self._source, place):
             self._contents = {kind(with_suffix(place, suffix)): [suffix] for suffix in suffixes}
         else:
             self._contents = {kind(place): suffixes}
         self._main = next(iter(self._contents))
-        self._saved_fits = [ZarrTarget(path) for path in self._by_variable(outputs.get("save_fit"))]
+        self._saved_fits = [
+            zarr_target(path) for path in self._by_variable(outputs.get("save_fit"))
+        ]
         self._plots = self._by_variable(outputs.get("plot"))
         self._targets = [*self._contents, *self._saved_fits]
 
@@ -95,10 +101,10 @@ class Job:
         self, resources: cluster.Resources, overwrite: bool, progress: Progress | None
     ) -> Status:
         self._require_memory(resources)
-        self._inventories = {role: take_inventory(path) for role, path in self._inputs.items()}
-        for role, inventory in self._inventories.items():
+        self._watched = Inputs(self._inputs, getattr(self._source, "companions", ()))
+        for role, inventory in self._watched.inventories.items():
             require_unlinked(role, inventory.links, self._outputs)
-        identity = fingerprint(list(self._inventories.values()), self._settings)
+        identity = fingerprint(list(self._watched.inventories.values()), self._settings)
         undrawn = not all(plot.exists() for plot in self._plots)
 
         # A finished job changes nothing, not even by taking a lock, unless a kill left litter.
@@ -124,10 +130,17 @@ class Job:
             stack.enter_context(reporting(on_progress))
             if client := stack.enter_context(cluster.running_on(resources)):
                 self._require_fit_workers(client, resources, pending)
-            with self._recorder.timing("fit"):
-                fits = self._fit(pending)
-            with self._recorder.timing("write"):
-                self._write(fits, pending, stack)
+            try:
+                with self._recorder.timing("fit"):
+                    fits = self._fit(pending)
+                with self._recorder.timing("write"):
+                    self._write(fits, pending, stack)
+            except BaseException as error:
+                for location in (*self._inputs.values(), *self._outputs.values()):
+                    location.hurry()
+                for target in claimed:
+                    target.worth_resuming &= not isinstance(error, ChangedError)
+                raise
         return "written"
 
     def _recall(self) -> Status:
@@ -159,6 +172,8 @@ class Job:
             fits.append(fit_or_resume(request, index, workspace, self._recorder, forget_blocks))
             self._main.worth_resuming = True
             self._recorder.set(fits={f.request.variable.name: f.summary for f in fits})
+        if not any(location.is_web for location in self._inputs.values()):  # too dear there
+            self._watched.require_steady()
         return fits
 
     def _write(self, fits: list[Fitted], pending: list[Target], stack: ExitStack) -> None:
@@ -178,20 +193,12 @@ class Job:
             if saved in pending:
                 staged.append(results.stage_fit(fitted, saved))
 
-        self._require_steady_inputs()
+        self._watched.require_steady()
         clipped = made.clipped() if self._main in pending else self._main.receipt()["clipped"]
         recorder.set(clipped=clipped)
         # The target itself comes last, so that whoever waits for it finds the rest.
         for publish in reversed(staged):
             publish({"fits": recorder.report.fits, "clipped": clipped})
-
-    def _require_steady_inputs(self) -> None:
-        for role, location in self._inputs.items():
-            if take_inventory(location) != self._inventories[role]:
-                raise TransientError(
-                    f"The {role} {location} changed while the job ran, so the result is not "
-                    "published. Run the job again once nothing writes to it."
-                )
 
 
 def _require_drawable(plot: Location) -> None:

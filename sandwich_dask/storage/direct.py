@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
 from sandwich_dask.storage.disk import write_whole
+from sandwich_dask.storage.presence import GuardedStore
 from sandwich_dask.storage.unpublished import UnpublishedStore
 
 Region: TypeAlias = tuple[slice, ...]  # with explicit starts and stops, and unit steps
@@ -36,7 +37,9 @@ class DirectChunks:
     @classmethod
     def of(cls, array: Any, region: Region) -> "DirectChunks | None":
         """None unless ``region`` of ``array`` is a few chunks of the plain kind."""
-        store = array.store.inner if isinstance(array.store, UnpublishedStore) else array.store
+        store = array.store
+        while isinstance(store, UnpublishedStore | GuardedStore):
+            store = store.inner
         if type(store) is not LocalStore or array.dtype.kind not in "iuf":
             return None
         codec = _plain_codec(array)

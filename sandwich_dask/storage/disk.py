@@ -3,8 +3,10 @@
 import errno
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -22,6 +24,7 @@ _MISTAKES = {
     errno.ELOOP: "Mend the symbolic link.",
 }
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_SYNCS_AT_ONCE = 16
 
 
 @contextmanager
@@ -64,11 +67,20 @@ def _scan_folder(folder: str, prefix: str, above: tuple[str, ...]) -> Iterator[E
         except FileNotFoundError:
             if not is_link:
                 continue
-            # Zarr would take it for a chunk that was never written, and read the fill value.
-            raise InputError(
-                f"{item.path} is a symbolic link to nothing. Fetch or restore what it points to."
-            ) from None
+            raise _dangling(item.path) from None
         yield _entry(prefix + item.name, status, real if is_link or above else "")
+
+
+def entry(path: Path) -> Entry:
+    """That of one file, under its name."""
+    if path.is_symlink() and not path.exists():
+        raise _dangling(path)
+    return _entry(path.name, path.stat(), os.path.realpath(path) if path.is_symlink() else "")
+
+
+def _dangling(link: object) -> InputError:
+    # Zarr would take it for a chunk that was never written, and read the fill value.
+    return InputError(f"{link} is a symbolic link to nothing. Fetch or restore what it points to.")
 
 
 def _entry(key: str, status: os.stat_result, link: str) -> Entry:
@@ -84,7 +96,12 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        partial.write_bytes(content)
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            if hasattr(os, "posix_fadvise"):
+                # This starts the disk's work without waiting, so that ``sync`` finds it done.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         partial.replace(path)
     except BaseException:
         partial.unlink(missing_ok=True)
@@ -97,3 +114,35 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def sync(*paths: Path) -> None:
+    """Wait until those files, and the names in those folders, would outlast a power cut."""
+
+    def sync_one(path: Path) -> None:
+        if os.name != "posix" and path.is_dir():
+            return
+        descriptor = os.open(path, os.O_RDONLY if os.name == "posix" else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                raise
+        finally:
+            os.close(descriptor)
+
+    def sync_share(share: int) -> None:
+        for path in paths[share::_SYNCS_AT_ONCE]:
+            sync_one(path)
+
+    with ThreadPoolExecutor(_SYNCS_AT_ONCE) as pool:
+        list(pool.map(sync_share, range(min(len(paths), _SYNCS_AT_ONCE))))
+
+
+def exchange(first: Path, second: Path) -> bool:
+    """Swap two folders in one step. False if the system cannot: only Linux's local disks can."""
+    import ctypes
+
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    here, swapping = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
+    return rename is not None and rename(here, bytes(first), here, bytes(second), swapping) == 0

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from sandwich_dask.errors import SandwichError, TransientError
 from sandwich_dask.storage.disk import explaining
+from sandwich_dask.storage.given import GivenStore
 from sandwich_dask.storage.location import Location
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Lock(Protocol):
 
 def acquire(location: Location, target: object) -> Lock:
     """Take the lock kept at ``location``, or raise an error that names ``target``."""
-    if location.remote:
+    if location.remote and not isinstance(location.remote, GivenStore):
         return _Lease(location.remote, location.path, target)
     with explaining("write", target):
         return _DiskLock(Path(location.path), target)

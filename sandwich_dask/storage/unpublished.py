@@ -9,17 +9,11 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 
 from sandwich_dask.storage.disk import explaining
-from sandwich_dask.storage.location import ZARR_ROOTS
+from sandwich_dask.storage.entry import ZARR_ROOTS, is_metadata
 from sandwich_dask.storage.wrapper import Intercepting
-
-_METADATA = {*ZARR_ROOTS, ".zattrs", ".zmetadata"}
 
 # Zarr runs a write on its own event loop, but in the context of the thread that asked for it.
 _recording: ContextVar[dict[str, int] | None] = ContextVar("recording", default=None)
-
-
-def is_metadata(key: str) -> bool:
-    return key.rpartition("/")[2] in _METADATA
 
 
 def publishing_order(keys: Iterable[str]) -> list[str]:

@@ -122,11 +122,11 @@ def _doomed(last, taken, source, target, options):
         if event in ("os.rename", "os.remove", "os.rmdir"):
             step()
 
-    def request(self, *arguments, explaining=Remote.explaining):
+    def request(self, *arguments, request=Remote.request):
         step()
-        return explaining(self, *arguments)
+        return request(self, *arguments)
 
-    Remote.explaining = request
+    Remote.request = request
     sys.addaudithook(on_event)
     with dask.config.set(SMALL_TASKS):
         smooth_store(source, target, progress=step, **options)

@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import re
+import socket
 import threading
 import uuid
 from dataclasses import dataclass, field
@@ -28,6 +29,14 @@ def no_real_cloud(monkeypatch, tmp_path):
     for name in ("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE", "BOTO_CONFIG"):
         monkeypatch.setenv(name, str(tmp_path / "absent"))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    # With no credentials, obstore asks these for the machine's own identity.
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{deaf.getsockname()[1]}"
+        for name in ("GCE_METADATA_HOST", "GCE_METADATA_ROOT", "GCE_METADATA_IP"):
+            monkeypatch.setenv(name, address)
+        monkeypatch.setenv("AZURE_MSI_ENDPOINT", f"http://{address}")
+        yield
 
 
 @functools.cache
@@ -74,6 +83,8 @@ class Bucket:
 
     def download(self, prefix, folder):
         for key in self.listing(f"{prefix}/"):
+            if key.endswith("/"):
+                continue
             path = folder / key.removeprefix(f"{prefix}/")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(self.get(key))

@@ -104,3 +104,56 @@ def test_redaction_keeps_the_rest_of_a_message():
     text = "GET https://me:pw@host/a?sig=1&b=2 failed for hush-hush in eu-west-1. Why?"
     options = {"region": "eu-west-1", "s3": {"headers": {"X-Auth": "hush-hush"}}}
     assert redact(text, options) == "GET https://host/a failed for *** in eu-west-1. Why?"
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "n=scan(1)&sig=hush",
+        "n='a'&sig=hush",
+        'n="<a>"&hush',
+        "n=my scan&sig=hush",
+        "a@hush",
+        "hush",
+        "n=a\nb&sig=hush",
+        "a=b?c=hush#hush",
+        " sig=hush",
+        "u=https://hush/x?y",
+        "sig=é)hush",
+    ],
+)
+@pytest.mark.parametrize("path", ["", "/a.zarr", "/my scan.zarr"])
+def test_no_part_of_a_query_is_shown(query, path):
+    url = f"https://host{path}?{query}"
+    assert redact(url) == f"https://host{path}"
+    assert (
+        redact(f"unknown argument {url} (see help)") == f"unknown argument {redact(url)} (see help)"
+    )
+    assert "hush" not in str(Location.parse(url))
+
+
+@pytest.mark.parametrize("password", ["hu/sh", "hu?sh", "hu#sh"])
+def test_a_password_that_was_not_escaped_is_not_shown(password):
+    url = f"https://me:{password}@host/a"
+    try:
+        shown = str(Location.parse(url))
+    except InputError as error:
+        shown = str(error)
+    assert "hu" not in shown + redact(url)
+
+
+def test_a_wildcard_picks_files_and_overlaps_those_alone(tmp_path):
+    for name in ("b1.tif", "a2.tif", ".a3.tif", "a.txt", "lit[1].tif", "lit1.tif"):
+        (tmp_path / name).touch()
+    (tmp_path / "folder.tif").mkdir()
+    pattern = Location.parse(tmp_path / "*[0-9].tif")
+    assert [each.name for each in pattern.matches()] == ["a2.tif", "b1.tif", "lit1.tif"]
+    assert pattern.contains(pattern.with_name("new4.tif"))
+    assert not pattern.contains(pattern.with_name("smooth.tif"))
+    assert not pattern.contains(Location.parse(tmp_path / "below/new4.tif"))
+    literal = pattern.with_name("lit[1].tif")
+    assert not literal.matches()
+    assert not literal.contains(pattern.with_name("lit1.tif"))
+    several = Location.parse([tmp_path / "b1.tif", tmp_path / "a2.tif"])
+    assert [each.name for each in several.matches()] == ["b1.tif", "a2.tif"]
+    assert several.contains(pattern.with_name("a2.tif"))

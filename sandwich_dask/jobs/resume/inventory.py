@@ -2,17 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 
 from sandwich_dask.jobs.resume.workspace import REQUESTS_AT_ONCE
-from sandwich_dask.storage.entry import Entry
-from sandwich_dask.storage.location import ZARR_ROOTS, Location
+from sandwich_dask.storage.entry import METADATA, Entry
+from sandwich_dask.storage.location import Location
 
 
 def digest(value: object) -> str:
@@ -20,25 +21,47 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Inventory:
     """The state of one input's stored objects."""
 
     digest: str | None  # None if a change would go unseen
-    links: frozenset[str] = frozenset()  # the real paths of the files that it reaches by links
+    links: frozenset[str]  # the real paths of the files that it reaches by links
+    marks: NDArray[np.int64]  # a hash of each entry, good within this process
 
 
-def take_inventory(location: Location) -> Inventory:
-    """List the objects of ``location`` now, with their sizes and their times or ETags."""
-    if location.is_file():
-        entries = [entry for entry in [location.stat()] if entry]
-    else:
-        entries = sorted(_ask_for_each(location) if location.is_web else location.scan())
+def take_inventory(location: Location, companions: Sequence[Location] = ()) -> Inventory:
+    """List the objects of ``location`` now, with their sizes and their times or ETags.
+
+    From the first listing on, a watched location's stores raise an error for any that is absent.
+    """
+    entries = _entries(location)
+    for companion in companions:
+        entries += _under(companion)
     links = frozenset(entry.link for entry in entries if entry.link)
+    marks = np.fromiter(map(hash, entries), np.int64)
     if not entries or not all(entry.stamp for entry in entries):
-        return Inventory(None, links)
+        return Inventory(None, links, marks)
     objects = [(entry.key, entry.size, entry.stamp) for entry in entries]
-    return Inventory(digest([str(location.resolved()), objects]), links)
+    return Inventory(digest([str(location.resolved()), objects]), links, marks)
+
+
+def _under(location: Location) -> list[Entry]:
+    return [entry._replace(key=f"{location}/{entry.key}") for entry in _entries(location)]
+
+
+def _entries(location: Location) -> list[Entry]:
+    if location.members:
+        return [entry for member in location.members for entry in _under(member)]
+    if location.is_file():
+        return [entry for entry in [location.stat()] if entry]
+    if location.is_pattern:
+        return location.matching_entries()
+    entries = sorted(_ask_for_each(location) if location.is_web else location.scan())
+    if location.presence and not location.presence.is_listed:
+        keys = (entry.key for entry in entries)
+        location.presence.expect(location.path, keys, complete=not location.is_web)
+    return entries
 
 
 def _ask_for_each(location: Location) -> list[Entry]:
@@ -46,8 +69,7 @@ def _ask_for_each(location: Location) -> list[Entry]:
     root = zarr.open(location.zarr_store(), mode="r")
     arrays = [root] if isinstance(root, zarr.Array) else _known_arrays(root)
     folders = {"", *(array.path for array in arrays)} if arrays else set()
-    names = (*ZARR_ROOTS, ".zattrs", ".zmetadata")
-    keys = [f"{folder}/{name}".lstrip("/") for folder in folders for name in names]
+    keys = [f"{folder}/{name}".lstrip("/") for folder in folders for name in METADATA]
     keys += [key for array in arrays for key in _chunk_keys(array)]
     with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         found = pool.map(Location.stat, map(location.child, keys))

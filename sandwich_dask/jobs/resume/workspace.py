@@ -13,7 +13,7 @@ machine that loses power may keep the note and lose the data.
 import json
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sandwich_dask.storage.location import Location
@@ -48,6 +48,7 @@ class Workspace:
     """The folder of one target's unfinished job. Only the holder of its lock may change it."""
 
     location: Location
+    _fits: dict[int, Location] = field(default_factory=dict, compare=False)
 
     @property
     def lock(self) -> Location:
@@ -77,7 +78,7 @@ class Workspace:
         self.location.delete([key for key in sizes_under(self.location) if key != self.lock.name])
 
     def fit(self, index: int) -> Location:
-        return self.job.child(f"fits/{index}.zarr")
+        return self._fits.setdefault(index, self.job.child(f"fits/{index}.zarr").watched())
 
     def _fit_note(self, index: int) -> Location:
         return self.job.child(f"fits/{index}.json")
@@ -87,8 +88,12 @@ class Workspace:
 
     def fit_note(self, index: int) -> dict[str, Any] | None:
         """What was noted with that fit, or None if it is not there whole."""
-        note = read_json(self._fit_note(index))
-        return note if note and note.get("sizes") == sizes_under(self.fit(index)) else None
+        note, fit = read_json(self._fit_note(index)), self.fit(index)
+        if not note or note.get("sizes") != sizes_under(fit):
+            return None
+        if fit.presence:
+            fit.presence.expect(fit.path, note["sizes"])
+        return note
 
     @property
     def blocks(self) -> Location:

@@ -1,6 +1,5 @@
 """Writing a single file, such as NetCDF, NIfTI or TIFF, so that it appears only when whole."""
 
-import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -67,9 +66,9 @@ class FileTarget(Target):
         if self.place.remote:
             self.place.remote.write(self.place.path, staged)
         else:
-            with staged.open("rb+") as file:
-                os.fsync(file.fileno())
+            disk.sync(staged, Path(self._receipt_file.path))
             staged.replace(self.place.path)
+            disk.sync(Path(self.place.path).parent)
         if new := self.place.stat():
             self._leave_receipt(outcome, {"size": size, "stamp": new.stamp})
 

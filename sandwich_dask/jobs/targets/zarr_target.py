@@ -1,7 +1,8 @@
 """Writing a Zarr store so that it opens only when it is whole.
 
 On a disk the store is built in the workspace and renamed into place. Object storage has no
-rename, so there the chunks go to their final keys, and the metadata follows them.
+rename, so there the chunks go to their final keys, and the metadata follows them. To replace a
+result there, the store is built in the workspace, and copied over the old one once it is whole.
 """
 
 import json
@@ -18,13 +19,16 @@ from sandwich_dask.jobs.resume.workspace import REQUESTS_AT_ONCE, parse_json, re
 from sandwich_dask.jobs.targets.blocks import BlockWriter
 from sandwich_dask.jobs.targets.target import Target
 from sandwich_dask.storage import disk
+from sandwich_dask.storage.entry import is_metadata
 from sandwich_dask.storage.location import Location
-from sandwich_dask.storage.unpublished import UnpublishedStore, is_metadata, publishing_order
+from sandwich_dask.storage.unpublished import UnpublishedStore, publishing_order
 
 RECEIPT = "sandwich_job"
 """The root attribute that holds the receipt, as text, which NetCDF can also store."""
 
 _WORKSPACE = ".sandwich"
+_PARTIAL = ".partial"
+_COPIED_BYTES = 2**27
 
 
 class ZarrTarget(Target):
@@ -32,17 +36,16 @@ class ZarrTarget(Target):
 
     store: UnpublishedStore
     blocks: BlockWriter
+    _staging: Location
 
     def _workspace_location(self) -> Location:
         # Rights in a bucket are often given by prefix, so stay within the target's.
         return self.place.child(_WORKSPACE) if self.place.remote else super()._workspace_location()
 
-    @property
-    def _staging(self) -> Location:
-        if self.place.remote:
-            return self.place
+    def _choose_staging(self) -> Location:
         # Under its own name, so that a stray worker of a different job cannot write into it.
-        return self.workspace.job.child(f"staging-{self.fingerprint[:16]}")
+        aside = self.workspace.job.child(f"staging-{self.fingerprint[:16]}")
+        return aside if self.place.local or self.place.is_zarr() or aside.exists() else self.place
 
     def receipt(self) -> dict[str, Any]:
         attributes = read_json(self.place.child("zarr.json")).get("attributes")
@@ -51,8 +54,10 @@ class ZarrTarget(Target):
         return parse_json(attributes.get(RECEIPT))
 
     def _is_as_written(self, receipt: Mapping[str, Any]) -> bool:
-        chunks = {key: size for key, size in _contents(self.place).items() if not is_metadata(key)}
-        return receipt.get("contents") == digest(chunks)
+        return receipt.get("contents") == self._digest(_chunks(_contents(self.place)))
+
+    def _digest(self, chunks: Mapping[str, int]) -> str:
+        return digest(chunks)
 
     def _is_vacant(self) -> bool:
         if path := self.place.local:
@@ -73,17 +78,22 @@ class ZarrTarget(Target):
         return all(map(_is_workspace, (entry.key for entry in self.place.scan())))
 
     def stage(self) -> None:
-        """Delete all but the finished blocks. In a bucket, the previous result ends here."""
+        """Delete all but the finished blocks."""
         self.worth_resuming = True
-        staging, stored = self._staging, _contents(self._staging)
-        self.lock.confirm()
-        for key in reversed(publishing_order(filter(is_metadata, stored))):
-            staging.delete([key])
+        self._staging = staging = self._choose_staging()
+        stored = _contents(staging)
+        self._withdraw(staging, stored)
         finished = self.workspace.finished_blocks(stored)
         kept = {key for sizes in finished.values() for key in sizes}
         staging.delete([key for key in stored if key not in kept and not is_metadata(key)])
         self.store = UnpublishedStore(staging.zarr_store(read_only=False), str(self.location))
         self.blocks = BlockWriter(self.workspace.blocks, finished)
+
+    def _withdraw(self, store: Location, stored: Mapping[str, int]) -> None:
+        """Delete the metadata, first that which makes the store open."""
+        self.lock.confirm()
+        for key in reversed(publishing_order(filter(is_metadata, stored))):
+            store.delete([key])
 
     def copy(self, store: Location) -> None:
         """Take the objects of another store as they are."""
@@ -109,25 +119,65 @@ class ZarrTarget(Target):
                 f"{lost[0][0]}. Check that every worker sees the same storage, then run it again."
             )
         # A worker that was killed while writing leaves Zarr's temporary file.
-        staging.delete([key for key in stored if key.endswith(".partial")])
-        chunks = {key: size for key, size in stored.items() if not key.endswith(".partial")}
-        metadata = _with_receipt(self.store.metadata, self._new_receipt(outcome, digest(chunks)))
+        staging.delete([key for key in stored if key.endswith(_PARTIAL)])
+        chunks = _chunks(stored)
+        receipt = self._new_receipt(outcome, self._digest(chunks))
+        metadata = _with_receipt(self.store.metadata, receipt)
+        if path := self.place.local:
+            self._write_metadata(staging, metadata)
+            with disk.explaining("write", self.location):
+                self._swap(Path(staging.path), path)
+        elif staging != self.place:
+            self._replace(chunks, metadata)
+        else:
+            self._write_metadata(staging, metadata)
+
+    def _write_metadata(self, store: Location, metadata: Mapping[str, bytes]) -> None:
         for key in publishing_order(metadata):
             self.lock.confirm()
-            staging.child(key).write_bytes(metadata[key])
-        if self.place.local:
-            with disk.explaining("write", self.location):
-                self._swap(Path(staging.path), self.place.local)
+            store.child(key).write_bytes(metadata[key])
+
+    def _replace(self, chunks: Mapping[str, int], metadata: Mapping[str, bytes]) -> None:
+        """No store opens while the chunks are copied, but a retry finds them all still staged."""
+        if chunks:
+            # The old result is given up only once the bucket has taken a chunk beside its own.
+            key = min(chunks, key=chunks.__getitem__)
+            self._staging.child(key).copy_to(self.place.child(key + _PARTIAL), chunks[key])
+        self._clear_for(chunks)
+        self._copy_in(chunks)
+        self._write_metadata(self.place, metadata)
+
+    def _clear_for(self, chunks: Mapping[str, int]) -> None:
+        old = _contents(self.place)
+        self._withdraw(self.place, old)
+        self.place.delete([key for key in old if key not in chunks and not is_metadata(key)])
+
+    def _copy_in(self, chunks: Mapping[str, int]) -> None:
+        def copy_one(key: str) -> None:
+            self.lock.confirm()
+            self._staging.child(key).copy_to(self.place.child(key), chunks[key])
+
+        # A copy that the server will not make passes through memory.
+        at_once = _COPIED_BYTES // max(1, *chunks.values(), 1)
+        with ThreadPoolExecutor(min(max(1, at_once), 4 * REQUESTS_AT_ONCE)) as pool:
+            list(pool.map(copy_one, chunks))
 
     @property
     def _previous(self) -> Path:
         return Path(self.workspace.location.path, "previous")
 
     def _swap(self, staged: Path, path: Path) -> None:
+        disk.sync(staged, *staged.rglob("*"))
+        # An exchange leaves the old result in the new one's place, where no retry may resume it.
+        whole = staged.with_name("whole")
+        disk.remove(whole)
+        staged.rename(whole)
         try:
-            if path.exists():
-                path.rename(self._previous)
-            staged.rename(path)
+            if not (path.exists() and disk.exchange(whole, path)):
+                if path.exists():
+                    path.rename(self._previous)
+                whole.rename(path)
+            disk.sync(path.parent)
         finally:
             self._recover()
 
@@ -149,6 +199,10 @@ def _is_workspace(key: str) -> bool:
 
 def _contents(store: Location) -> dict[str, int]:
     return {key: size for key, size in sizes_under(store).items() if not _is_workspace(key)}
+
+
+def _chunks(stored: Mapping[str, int]) -> dict[str, int]:
+    return {k: size for k, size in stored.items() if not (is_metadata(k) or k.endswith(_PARTIAL))}
 
 
 def _with_receipt(metadata: Mapping[str, bytes], receipt: Mapping[str, Any]) -> dict[str, bytes]:

@@ -1,21 +1,35 @@
-"""From a URL and storage options to a client of obstore, with credentials and retries."""
+"""From a URL and storage options to a client of obstore, with its credentials."""
 
 import base64
-import functools
 import os
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, unquote
 
+from dask.utils import parse_timedelta
 from obstore.exceptions import BaseError
 from obstore.store import AzureStore, GCSStore, HTTPStore, S3Store
 
 from sandwich_dask.errors import InputError
+from sandwich_dask.storage.cloud import aws
+from sandwich_dask.storage.cloud.secrets import cleaned, from_environment
 from sandwich_dask.storage.redact import redact
 
-_RETRIES = 10
 _SECTIONS = {"s3": "s3", "gs": "gs", "az": "az", "http": "https", "https": "https"}
+_OURS = ("max_retries", "retry_seconds", "headers", "client_options")
+_VARIABLES: dict[str, dict[str, tuple[str, ...]]] = {
+    "gs": {"bearer_token": ("GOOGLE_BEARER_TOKEN",)},
+    "az": {
+        "account_name": ("AZURE_STORAGE_ACCOUNT_NAME",),
+        "account_key": tuple(f"AZURE_STORAGE_{k}_KEY" for k in ("ACCOUNT", "ACCESS", "MASTER")),
+        "sas_key": ("AZURE_STORAGE_SAS_KEY", "AZURE_STORAGE_SAS_TOKEN"),
+        "token": ("AZURE_STORAGE_TOKEN",),
+        "client_id": ("AZURE_STORAGE_CLIENT_ID", "AZURE_CLIENT_ID"),
+        "client_secret": ("AZURE_STORAGE_CLIENT_SECRET", "AZURE_CLIENT_SECRET"),
+        "tenant_id": ("AZURE_STORAGE_TENANT_ID", "AZURE_TENANT_ID"),
+    },
+}
 
 # Most users know these options by the names that fsspec gives them.
 _SPELLINGS = {
@@ -23,123 +37,110 @@ _SPELLINGS = {
         "key": "access_key_id",
         "aws_access_key_id": "access_key_id",
         "secret": "secret_access_key",
+        "aws_secret_access_key": "secret_access_key",
         "token": "session_token",
+        "aws_session_token": "session_token",
         "endpoint_url": "endpoint",
+        "aws_endpoint": "endpoint",
+        "aws_endpoint_url": "endpoint",
         "region_name": "region",
+        "aws_region": "region",
         "requester_pays": "request_payer",
         "anon": "skip_signature",
+        "aws_skip_signature": "skip_signature",
     },
     "gs": {"endpoint": "base_url", "endpoint_url": "base_url", "anon": "skip_signature"},
     "az": {"endpoint_url": "endpoint", "sas_token": "sas_key", "anon": "skip_signature"},
 }
 
 
-def connect(root: str, prefix: str, query: str, storage_options: Mapping[str, Any]) -> Any:
-    """A client for the objects under ``prefix`` in the bucket or on the host ``root``."""
-    scheme, _, host = root.partition("://")
-    options = _options_for(scheme, storage_options)
-    headers = dict(options.pop("headers", {}))
-    # obstore's own limit is 30 s a request, in which a large shard cannot be sent.
-    client: Any = {"timeout": "1h", "read_timeout": "60s", **options.pop("client_options", {})}
-    try:
-        retry: Any = {"max_retries": int(options.pop("max_retries", _RETRIES))}
-        if scheme in ("http", "https"):
-            if "@" in host:
-                login, _, host = host.rpartition("@")
-                headers["Authorization"] = "Basic " + base64.b64encode(
-                    unquote(login).encode()
-                ).decode("ascii")
-            client |= {"allow_http": scheme == "http", "default_headers": headers}
-            url = f"{scheme}://{host}/{quote(prefix)}" + (f"?{query}" if query else "")
-            return HTTPStore(url, client_options=client, retry_config=retry)
+class Provider:
+    """How to reach the bucket or host ``root``. Nothing is checked or opened before its use."""
 
-        if scheme == "s3":
-            options |= _aws_chain(options)
-        if query:
-            options["sas_key"] = query
-        if _is_plain_http(scheme, options):
-            client.setdefault("allow_http", True)
-        kind: Any = {"s3": S3Store, "gs": GCSStore, "az": AzureStore}[scheme]
-        return kind(
-            host, prefix=prefix or None, client_options=client, retry_config=retry, **options
-        )
-    except InputError:
-        raise
-    except (BaseError, TypeError, ValueError) as error:
-        cause = redact(str(error).partition("\n")[0], storage_options).rstrip(".")
-        raise InputError(
-            f"Cannot set up access to {redact(root)}: {cause}. Check storage_options; options for "
-            f"one provider alone go under its name, as in {{'{_SECTIONS[scheme]}': {{...}}}}."
-        ) from None
+    def __init__(self, root: str, query: str, storage_options: Mapping[str, Any]) -> None:
+        self.scheme, _, host = root.partition("://")
+        self._login, _, self._host = host.rpartition("@")
+        self._query, self.storage_options = query, storage_options
+        self.region: str | None = None  # where the server said that the bucket is
 
+    @property
+    def options(self) -> dict[str, Any]:
+        given = self.storage_options
+        shared = {name: value for name, value in given.items() if name not in _SECTIONS}
+        options = cleaned("", {**shared, **given.get(_SECTIONS[self.scheme], {})})
+        options |= options.pop("client_kwargs", {})
+        spellings = _SPELLINGS.get(self.scheme, {})
+        return {spellings.get(k, k): value for k, value in options.items() if value is not None}
 
-def _options_for(scheme: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    shared = {name: value for name, value in given.items() if name not in _SECTIONS}
-    options = {**shared, **given.get(_SECTIONS[scheme], {})}
-    options |= options.pop("client_kwargs", {})
-    spellings = _SPELLINGS.get(scheme, {})
-    return {spellings.get(k, k): value for k, value in options.items() if value is not None}
+    def number(self, name: str, default: float) -> float:
+        """One of our own options, or a time among the client's, in seconds."""
+        if (value := (self.client_options | self.options).get(name)) is None:
+            return default
+        try:
+            number = float(parse_timedelta(value))
+        except (IndexError, KeyError, TypeError, ValueError):
+            number = -1
+        if not number >= 0:
+            raise InputError(f"The storage option {name} is {value!r}. Give a number, 0 or more.")
+        return number
 
+    @property
+    def client_options(self) -> dict[str, Any]:
+        options = self.options
+        # obstore's own limit is 30 s a request, in which a large shard cannot be sent.
+        client = {"timeout": "12h", "read_timeout": "60s", **options.get("client_options", {})}
+        if self.scheme.startswith("http"):
+            headers = {**client.get("default_headers", {}), **options.get("headers", {})}
+            if self._login:
+                login = base64.b64encode(unquote(self._login).encode()).decode()
+                headers["Authorization"] = f"Basic {login}"
+            client |= {"allow_http": self.scheme == "http", "default_headers": headers}
+        return client
 
-def _is_plain_http(scheme: str, options: Mapping[str, Any]) -> bool:
-    """Whether the user named an endpoint without TLS, as a local MinIO has."""
-    endpoint = options.get("endpoint") or options.get("base_url") or ""
-    if scheme == "s3" and not endpoint:
-        names = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
-        endpoint = next((os.environ[name] for name in names if os.environ.get(name)), "")
-    return urlsplit(str(endpoint)).scheme == "http"
+    def web_address(self, key: str) -> str:
+        query = quote(self._query, safe="%!$&()*+,/:;=?@[]\\^`{|}~")
+        return f"{self.scheme}://{self._host}/{quote(key)}" + (f"?{query}" if query else "")
 
+    def connect(self, silence: float | None = None, retries: int = 0) -> Any:
+        """A client that waits ``silence`` seconds for an answer, and retries by itself so often."""
+        try:
+            client: Any = self.client_options
+            if silence:
+                client["read_timeout"] = timedelta(seconds=silence)
+            retry: Any = {"max_retries": retries}
+            if self.scheme.startswith("http"):
+                return HTTPStore(self.web_address(""), client_options=client, retry_config=retry)
+            options = self._bucket_options()
+            if str(options.get("endpoint") or options.get("base_url")).startswith("http:"):
+                client.setdefault("allow_http", True)  # as a local MinIO needs
+            kind: Any = {"s3": S3Store, "gs": GCSStore, "az": AzureStore}[self.scheme]
+            return kind(self._host, client_options=client, retry_config=retry, **options)
+        except InputError:
+            raise
+        except (BaseError, TypeError, ValueError) as error:
+            cause = redact(str(error).partition("\n")[0], self.storage_options).rstrip(".")
+            raise InputError(
+                f"Cannot set up access to {self.scheme}://{self._host}: {cause}. Check "
+                "storage_options; options for one provider alone go under its name, as in "
+                f"{{'{_SECTIONS[self.scheme]}': {{...}}}}."
+            ) from None
 
-def _aws_chain(options: dict[str, Any]) -> dict[str, Any]:
-    """Credentials and region as the AWS tools find them: obstore reads no profile or SSO login."""
-    profile = options.pop("profile", None)
-    found: dict[str, Any] = {}
-    if "endpoint" in options:
-        found["aws_endpoint_url_s3"] = options["endpoint"]  # or the environment's would win
-    unsigned = options.get("skip_signature", os.environ.get("AWS_SKIP_SIGNATURE"))
-    if str(unsigned).lower() in ("true", "1") or "credential_provider" in options:
-        return found
-    if "access_key_id" in options:
-        # As plain options they would be paired with the environment's token, if it has one.
-        keys = {name: options.get(name, "") for name in ("access_key_id", "secret_access_key")}
-        keys |= {"token": options.get("session_token"), "expires_at": None}
-        return found | {"credential_provider": keys.copy}
-    if os.environ.get("AWS_ACCESS_KEY_ID") and not profile:
-        return found
+    def _bucket_options(self) -> dict[str, Any]:
+        options = {name: value for name, value in self.options.items() if name not in _OURS}
+        if self.scheme == "s3":
+            return aws.settle(options | ({"region": self.region} if self.region else {}))
+        if self._query:
+            options["sas_key"] = self._query
+        # obstore reads the variables for itself, but does not clean them.
+        for option, names in _VARIABLES[self.scheme].items():
+            if value := from_environment(*(n for n in names if not os.getenv(n, "").isprintable())):
+                options.setdefault(option, value)
+        return options
 
-    environment = tuple(sorted((k, v) for k, v in os.environ.items() if k.startswith("AWS_")))
-    credentials, region = _aws_session(profile, environment)
-    found["credential_provider"] = functools.partial(_current_keys, credentials)
-    if region and "region" not in options and "AWS_REGION" not in os.environ:
-        found["region"] = region
-    return found
-
-
-@functools.lru_cache(maxsize=8)
-def _aws_session(profile: str | None, environment: object) -> tuple[Any, str | None]:
-    """``environment`` only keys the cache: botocore reads it for itself."""
-    from botocore.exceptions import BotoCoreError  # type: ignore[import-untyped]
-    from botocore.session import Session  # type: ignore[import-untyped]
-
-    try:
-        session = Session(profile=profile)
-        credentials, region = session.get_credentials(), session.get_config_variable("region")
-    except BotoCoreError as error:
-        raise InputError(f"Cannot load AWS credentials: {error}") from None
-    if credentials is None:
-        raise InputError(
-            "No AWS credentials were found. Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and "
-            "AWS_SECRET_ACCESS_KEY; for a public bucket, give the storage option anon=true."
-        )
-    return credentials, region
-
-
-def _current_keys(credentials: Any) -> dict[str, Any]:
-    keys = credentials.get_frozen_credentials()
-    return {
-        "access_key_id": keys.access_key,
-        "secret_access_key": keys.secret_key,
-        "token": keys.token,
-        # botocore renews keys that have under ten minutes left, so these last at least as long.
-        "expires_at": datetime.now(UTC) + timedelta(minutes=10),
-    }
+    def region_address(self) -> str:
+        """Where S3 names the bucket's region, in a header, to anyone who asks."""
+        options = self._bucket_options()
+        region = options.get("region", "us-east-1")
+        domain = "amazonaws.com.cn" if region.startswith("cn-") else "amazonaws.com"
+        endpoint = options.get("endpoint", f"https://s3.{region}.{domain}")
+        return f"{endpoint.rstrip('/')}/{self._host}"

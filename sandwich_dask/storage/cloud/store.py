@@ -1,99 +1,94 @@
-"""A Zarr store on a URL whose failures are explained, and never taken for absent chunks."""
+"""A Zarr store on a URL, whose requests are retried and whose failures are explained."""
 
+import asyncio
 import functools
-from collections.abc import AsyncIterator
-from typing import Any, Self
+import os
+from collections.abc import AsyncIterator, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, Self
 
-from obstore.exceptions import NotSupportedError
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
-from zarr.storage import ObjectStore
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 
-from sandwich_dask.storage.cloud.remote import Remote
-from sandwich_dask.storage.wrapper import Intercepting
+if TYPE_CHECKING:
+    from sandwich_dask.storage.cloud.remote import Remote
+
+_REQUESTS_AT_ONCE = 128
 
 
-class RemoteStore(Intercepting):
-    """``label`` stands for the store in print, where obstore would show its configuration."""
+class RemoteStore(Store):
+    """The objects of ``remote`` under ``prefix``."""
 
-    def __init__(self, remote: Remote, prefix: str, label: str, read_only: bool) -> None:
-        super().__init__(ObjectStore(remote.connect(prefix), read_only=read_only))
-        self._remote, self._prefix, self._label = remote, prefix, label
+    supports_writes = supports_deletes = True
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self._remote, self._prefix, self._label, self.read_only)
+    def __init__(self, remote: "Remote", prefix: str, read_only: bool) -> None:
+        super().__init__(read_only=read_only)
+        self._remote, self._prefix = remote, prefix
 
-    def __str__(self) -> str:
-        return self._label
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RemoteStore) and repr(self) == repr(other)
 
     def __repr__(self) -> str:
-        return f"RemoteStore({self._label!r})"
+        return f"{self._remote.label}/{self._prefix}"
 
     def with_read_only(self, read_only: bool = False) -> Self:
-        if read_only == self.read_only:
-            return self
-        return type(self)(self._remote, self._prefix, self._label, read_only)
+        return type(self)(self._remote, self._prefix, read_only)
 
     @property
     def supports_listing(self) -> bool:
         return not self._remote.is_web
 
-    def _explaining(self, action: str, key: str) -> Any:
-        return self._remote.explaining(action, f"{self._prefix}/{key}".strip("/"))
+    async def _ask(self, request: Callable[..., Any], key: str, *arguments: Any) -> Any:
+        path = f"{self._prefix}/{key}".strip("/")
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(_threads(os.getpid()), request, path, *arguments)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        with self._explaining("read", key):
-            try:
-                return await super().get(key, prototype, byte_range)
-            except NotSupportedError:
-                return await self._get_without_ranges(key, prototype, byte_range)
+        if byte_range is None:
+            part = slice(None)
+        elif isinstance(byte_range, RangeByteRequest):
+            part = slice(byte_range.start, byte_range.end)
+        elif isinstance(byte_range, OffsetByteRequest):
+            part = slice(byte_range.offset, None)
+        else:
+            part = slice(-byte_range.suffix, None)
+        found = await self._ask(self._remote.read_part, key, part)
+        return None if found is None else prototype.buffer.from_bytes(found)
 
-    async def _get_without_ranges(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None
-    ) -> Buffer | None:
-        whole = await super().get(key, prototype)
-        if whole is None or byte_range is None:
-            return whole
-        if isinstance(byte_range, RangeByteRequest):
-            return whole[byte_range.start : byte_range.end]
-        if isinstance(byte_range, OffsetByteRequest):
-            return whole[byte_range.offset :]
-        return whole[max(0, len(whole) - byte_range.suffix) :]
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        with self._explaining("read", key):
-            return await super().exists(key)
+        return await self._ask(self._remote.stat, key) is not None
 
     async def set(self, key: str, value: Buffer) -> None:
-        with self._explaining("write", key):
-            await super().set(key, value)
-
-    async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        with self._explaining("write", key):
-            await self.inner.set_if_not_exists(key, value)
+        if self.read_only:
+            raise ValueError(f"{self} was opened for reading alone.")
+        await self._ask(self._remote.write, key, value.as_buffer_like())
 
     async def delete(self, key: str) -> None:
-        with self._explaining("delete", key):
-            await super().delete(key)
+        if self.read_only:
+            raise ValueError(f"{self} was opened for reading alone.")
+        await self._ask(lambda path: self._remote.delete([path]), key)
 
-    async def delete_dir(self, prefix: str) -> None:
-        with self._explaining("delete", prefix):
-            await self.inner.delete_dir(prefix)
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        with self._explaining("list", prefix):
-            async for key in super().list_prefix(prefix):
-                yield key
+        for entry in await self._ask(self._remote.scan, prefix):
+            yield f"{prefix.strip('/')}/{entry.key}".lstrip("/")
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        with self._explaining("list", prefix):
-            async for key in super().list_dir(prefix):
-                yield key
+        files, folders = await self._ask(self._remote.children, prefix)
+        for name in sorted({*(entry.key for entry in files), *folders}):
+            yield name
 
 
-# A worker unpickles the store for each task, and should not connect afresh for each.
-@functools.lru_cache(maxsize=32)
-def _unpickle(remote: Remote, prefix: str, label: str, read_only: bool) -> RemoteStore:
-    return RemoteStore(remote, prefix, label, read_only)
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """Not the loop's own few, which Zarr decodes on. A forked ``process`` inherits no threads."""
+    return ThreadPoolExecutor(_REQUESTS_AT_ONCE, thread_name_prefix="sandwich-request")

@@ -1,5 +1,6 @@
 """Real SIGKILLs at seeded points of both passes, of publishing, and of cleaning up."""
 
+import os
 import shutil
 
 import numpy as np
@@ -99,3 +100,14 @@ def test_a_target_in_a_bucket_opens_only_when_whole(zarr_format, overwrite, buck
         assert stored(step) == new, step
     assert {report.fits_resumed for report in reports} >= {0, 2}  # killed in each pass
     assert any(report.chunks_resumed for report in reports)
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.zarr.zip"])
+def test_all_is_on_the_disk_before_the_target_appears(name, source, tmp_path, monkeypatch):
+    target, synced = tmp_path / name, {}
+    monkeypatch.setattr(
+        os, "fsync", lambda fd: synced.update({os.fstat(fd).st_ino: target.exists()})
+    )
+    smooth_store(source, target, lam=1)
+    assert not any(synced[path.stat().st_ino] for path in (target, *target.rglob("*")))
+    assert synced[tmp_path.stat().st_ino]

@@ -3,6 +3,7 @@
 import json
 import os
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,13 +11,13 @@ import zarr
 
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.jobs.api import smooth_store
+from tests.faults.proxy import failing, proxy
 from tests.jobs.volumes import (
     FIXED,
     assert_smoothed,
     at,
     dense_smooth,
     files,
-    interrupt,
     make_dataset,
     make_source,
     volume,
@@ -43,17 +44,62 @@ def test_bucket_to_bucket(bucket, source, tmp_path):
         smooth_store(urls[0], f"{urls[0]}/out", overwrite=True, **options)
 
 
-def test_an_overwrite_keeps_the_old_result_through_the_fit(bucket, source, tmp_path):
+@pytest.mark.parametrize("fails", ["staging", "first copy", "later copy"])
+def test_an_overwrite_keeps_the_old_result_until_the_new_is_whole(fails, bucket, source, tmp_path):
     old = make_source(tmp_path / "old.zarr", np.ones((17, 8, 8)))
     bucket.upload(old, "out.zarr")
-    options = {"storage_options": bucket.options, "overwrite": True, **FIXED}
-    interrupt(source, bucket.url("out.zarr"), done=1, label="", **options)
-    assert files(bucket.download("out.zarr", tmp_path / "first")) == files(old)
-    interrupt(source, bucket.url("out.zarr"), **options)
-    assert "out.zarr/zarr.json" not in bucket.listing()
-    assert smooth_store(source, bucket.url("out.zarr"), **options).chunks_resumed
+    url, options = bucket.url("out.zarr"), {"overwrite": True, **FIXED}
+    key = {"staging": "/c/1/1/1", "first copy": "/out.zarr/c/", "later copy": "/out.zarr/c/1/1/1"}
+
+    def is_struck(request):
+        spared = fails == "later copy" and request.path.endswith("partial")
+        return request.command == "PUT" and key[fails] in request.path and not spared
+
+    rule = failing(is_struck, lambda request: request.refuse(500, "InternalError"), times=99)
+    with proxy(bucket.endpoint, rule) as server:
+        faulty = bucket.options | {"endpoint_url": server.url, "max_retries": 0}
+        with dask.config.set(scheduler="sync"), pytest.raises(TransientError):
+            smooth_store(source, url, storage_options=faulty, **options)
+    left = files(bucket.download("out.zarr", tmp_path / "left"))
+    if fails == "later copy":
+        assert "zarr.json" not in left
+    else:
+        assert {k: v for k, v in left.items() if not k.startswith(".sandwich/")} == files(old)
+
+    report = smooth_store(source, url, storage_options=bucket.options, **options)
+    assert report.fits_resumed
+    assert fails == "staging" or not report.chunks_written
     assert set(files(bucket.download("out.zarr", tmp_path / "last"))) == set(files(source))
     assert_smoothed(tmp_path / "last")
+
+
+def test_an_overwrite_where_the_service_copies_nothing(bucket, source, tmp_path):
+    bucket.upload(source, "out.zarr")
+    rule = failing(
+        lambda request: "x-amz-copy-source" in request.headers,
+        lambda request: request.refuse(501, "NotImplemented"),
+        times=99,
+    )
+    with proxy(bucket.endpoint, rule) as server:
+        options = {"storage_options": bucket.options | {"endpoint_url": server.url}, **FIXED}
+        smooth_store(source, bucket.url("out.zarr"), overwrite=True, **options)
+    assert rule.struck
+    assert_smoothed(bucket.download("out.zarr", tmp_path / "out"))
+
+
+def test_placeholders_for_folders_are_ignored(bucket, tmp_path):
+    source = make_dataset(tmp_path / "set.zarr")
+    bucket.upload(source, "set.zarr")
+    for store in ("set.zarr", "out.zarr"):
+        for folder in (source, *(path for path in source.rglob("*") if path.is_dir())):
+            bucket.put(f"{store / folder.relative_to(source)}/", b"")
+    urls = bucket.url("set.zarr"), bucket.url("out.zarr")
+    options = {"storage_options": bucket.options}
+    smooth_store(*urls, lam=9, **options)
+    smooth_store(*urls, overwrite=True, **options, **FIXED)
+    assert smooth_store(*urls, **options, **FIXED).status == "unchanged"
+    result = zarr.open_array(bucket.download("out.zarr/a", tmp_path / "a"))
+    np.testing.assert_allclose(result[:], dense_smooth(volume(), coords={1: np.arange(20) ** 1.2}))
 
 
 @pytest.mark.parametrize("key", ["out/thesis.txt", "out"])

@@ -9,6 +9,7 @@ import zarr
 
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.storage.location import Location
+from tests.faults.proxy import Request, proxy
 from tests.storage.servers import DROP, KEY, SECRET
 
 VALUES = np.arange(1.0, 65).reshape(8, 8)
@@ -151,3 +152,43 @@ def test_the_other_providers_are_asked_with_the_given_credentials(site, url, opt
     ((method, path, headers),) = site.requests
     assert (method, path.partition("?")[0]) == ("PUT", "/box/file")
     assert proof in f"{path} {headers['Authorization']}"
+
+
+@pytest.mark.parametrize("ranges", [True, False])
+def test_replies_need_no_length(site, ranges):
+    site.ranges = ranges
+    serve_array(site, shards=(8, 8))
+    content = np.random.default_rng(0).bytes(100_000)
+    (site.folder / "file").write_bytes(content)
+    cut = []
+
+    def rule(request):
+        is_cut = request.path.startswith("/file") and len(cut) < 3 and not cut.append(1)
+        request.relay_chunked(whole=not is_cut)
+
+    with proxy(site.url, rule) as server:
+        np.testing.assert_array_equal(read(f"{server.url}/a é.zarr?sig=a b"), VALUES)
+        location = Location.parse(f"{server.url}/file", {"headers": {"X-Key": "mine"}})
+        assert location.read_bytes() == content
+        with location.open() as file:
+            file.seek(-10, 2)
+            assert (file.read(99), file.tell()) == (content[-10:], len(content))
+        assert location.stat().stamp == Location.parse(f"{site.url}/file").stat().stamp != ""
+        assert not location.with_name("absent").exists()
+    assert site.requests[-1][2]["X-Key"] == "mine"
+
+
+def test_a_bucket_behind_a_gateway_that_drops_lengths(bucket):
+    with proxy(bucket.endpoint, Request.relay_chunked) as server:
+        location = Location.parse(bucket.url("a"), bucket.options | {"endpoint_url": server.url})
+        zarr.create_array(location.zarr_store(read_only=False), data=VALUES, chunks=(4, 8))
+        np.testing.assert_array_equal(zarr.open_array(location.zarr_store(), mode="r")[:], VALUES)
+
+
+def test_placeholders_for_folders_are_no_objects(bucket):
+    for key in ("d/", "d/c/", "d/c/0/", "d/c/0/1", "d/c.txt", "d/bare/", "d/e_$folder$", "d/none"):
+        bucket.put(key, b"1" if key[-1] in "1t" else b"")
+    folder = Location.parse(bucket.url("d"), bucket.options)
+    assert sorted(entry.key for entry in folder.scan()) == ["c.txt", "c/0/1", "none"]
+    assert [file.name for file in folder.files()] == ["c.txt", "none"]
+    assert not folder.child("bare").exists()

@@ -1,0 +1,41 @@
+"""A job's inputs, and the proof that they stayed as they were."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from sandwich_dask.errors import InputError, TransientError
+from sandwich_dask.jobs.resume.inventory import Inventory, take_inventory
+from sandwich_dask.storage.location import Location
+from sandwich_dask.storage.presence import vanished
+
+
+class ChangedError(TransientError):
+    """An input was rewritten, so the work done on it must not be resumed."""
+
+
+class Inputs:
+    """The inventories of watched ``locations``, taken now. ``companions`` go with the source."""
+
+    def __init__(self, locations: Mapping[str, Location], companions: Sequence[Location]) -> None:
+        self._locations, self._companions = locations, companions
+        self.inventories = {role: self._take(role) for role in locations}
+
+    def _take(self, role: str) -> Inventory:
+        companions = self._companions if role == "source" else ()
+        return take_inventory(self._locations[role], companions)
+
+    def require_steady(self) -> None:
+        for role, location in self._locations.items():
+            try:
+                now = self._take(role).marks
+            except InputError as error:  # a bucket or a link's end that has gone
+                raise TransientError(str(error)) from error
+            before = self.inventories[role].marks
+            if not np.isin(now, before).all():
+                raise ChangedError(
+                    f"The {role} {location} changed while the job ran, so the result is not "
+                    "published. Run the job again once nothing writes to it."
+                )
+            if len(now) != len(before):
+                raise vanished(f"The {role} {location}, or a part of it,")
