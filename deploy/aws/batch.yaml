@@ -45,17 +45,18 @@ Resources:
       PlatformCapabilities: [FARGATE]
       Parameters:
         date: today
+      # Batch never retries an attempt that times out, so this only stops a runaway before the
+      # next night's job. Raise it if a job needs longer.
       Timeout:
-        AttemptDurationSeconds: 14400
+        AttemptDurationSeconds: 79200
+      # Batch retries a failure that no rule matches: the statuses 75, 137 and 143, and a task
+      # that failed to start, which has no status.
       RetryStrategy:
         Attempts: 5
         EvaluateOnExit:
-          - {OnExitCode: "75", Action: RETRY}
-          - {OnExitCode: "137", Action: RETRY}
-          - {OnExitCode: "143", Action: RETRY}
           - {OnStatusReason: "Your Spot Task*", Action: RETRY}
-          # Batch retries a failure that no rule matches.
-          - {OnReason: "*", Action: EXIT}
+          - {OnExitCode: "1", Action: EXIT}
+          - {OnExitCode: "2", Action: EXIT}
       ContainerProperties:
         Image: !Ref Image
         Command: [run, /etc/sandwich/nightly.toml, --date, "Ref::date", --memory-limit, 14GiB]

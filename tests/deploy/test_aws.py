@@ -21,7 +21,11 @@ def test_cfn_lint_finds_nothing():
         (ExitStatus.UNEXPECTED, "Essential container in task exited", "EXIT"),
         (ExitStatus.RETRY, "Essential container in task exited", "RETRY"),
         (ExitStatus.TERMINATED, "Essential container in task exited", "RETRY"),
+        (137, "OutOfMemoryError: Container killed due to memory usage", "RETRY"),
         ("", "Your Spot Task was interrupted.", "RETRY"),
+        ("", "Task failed to start", "RETRY"),
+        ("", "CannotPullContainerError: pull image manifest has been retried 5 time(s)", "RETRY"),
+        ("", "ResourceInitializationError: unable to pull secrets or registry auth", "RETRY"),
     ],
 )
 def test_batch_retries_only_what_a_retry_may_mend(status, reason, action):
