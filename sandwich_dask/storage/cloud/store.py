@@ -5,23 +5,20 @@ import functools
 import os
 from collections.abc import AsyncIterator, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-
-if TYPE_CHECKING:
-    from sandwich_dask.storage.cloud.remote import Remote
 
 _REQUESTS_AT_ONCE = 128
 
 
 class RemoteStore(Store):
-    """The objects of ``remote`` under ``prefix``."""
+    """The objects of a ``Remote`` under ``prefix``."""
 
     supports_writes = supports_deletes = True
 
-    def __init__(self, remote: "Remote", prefix: str, read_only: bool) -> None:
+    def __init__(self, remote: Any, prefix: str, read_only: bool) -> None:
         super().__init__(read_only=read_only)
         self._remote, self._prefix = remote, prefix
 
