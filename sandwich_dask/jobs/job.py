@@ -15,7 +15,7 @@ from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffi
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import requests_for
 from sandwich_dask.jobs.resume.fingerprint import fingerprint
-from sandwich_dask.jobs.resume.steady import ChangedError, Inputs
+from sandwich_dask.jobs.resume.steady import ChangedError, Inputs, opening
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.store_target import zarr_target
 from sandwich_dask.jobs.targets.target import Target
@@ -49,8 +49,9 @@ class Job:
                     raise InputError(f"The {role} {part} does not exist. Check the path.")
         if "plot" in outputs:
             _require_drawable(outputs["plot"])
-        self._source = open_source(inputs["source"])
-        self._requests = requests_for(self._source, settings)
+        with opening(inputs.values()):
+            self._source = open_source(inputs["source"])
+            self._requests = requests_for(self._source, settings)
         recorder.set(plans={request.variable.name: request.plan for request in self._requests})
 
         place, suffixes = outputs["target"], results.suffixes(settings)

@@ -30,6 +30,10 @@ def vanished(what: object) -> TransientError:
     )
 
 
+def flickered(what: object) -> TransientError:
+    return TransientError(f"{what} came or went while its store was being opened. Try again.")
+
+
 class Presence:
     """What is known to be stored, by whole path. It travels to each worker: 8 bytes an object."""
 
@@ -38,10 +42,10 @@ class Presence:
         self._stored: NDArray[np.uint64] = np.empty(0, np.uint64)
         self.is_listed = False
         self._covered: str | None = None
-        self._missed: set[str] = set()
+        self.missed: set[str] = set()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"witnesses": self.witnesses.copy(), "_missed": set()}
+        return vars(self) | {"witnesses": self.witnesses.copy(), "missed": set()}
 
     def expect(self, folder: str, keys: Iterable[str], *, complete: bool = True) -> None:
         """Hold all reads, earlier ones too, to a listing of ``folder``, which may be partial."""
@@ -49,12 +53,10 @@ class Presence:
         self._stored = np.sort(np.fromiter(map(_hash, paths), np.uint64))
         self.is_listed = True
         self._covered = posixpath.join(folder, "") if complete else None
-        wrong = [path for path in self._missed if self.holds(path)]
+        wrong = [path for path in self.missed if self.holds(path)]
         wrong += [path for path in self.witnesses if self.covers(path) and not self.holds(path)]
         if wrong:
-            raise TransientError(
-                f"{min(wrong)} came or went while its store was being opened. Try again."
-            )
+            raise flickered(min(wrong))
 
     def holds(self, path: str) -> bool:
         hashed = np.uint64(_hash(path))
@@ -75,8 +77,8 @@ class Presence:
         return None
 
     def note_miss(self, path: str) -> None:
-        if len(self._missed) < _MOST_MISSES:
-            self._missed.add(path)
+        if len(self.missed) < _MOST_MISSES:
+            self.missed.add(path)
 
 
 def _hash(path: str) -> int:

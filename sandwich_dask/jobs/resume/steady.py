@@ -1,17 +1,35 @@
 """A job's inputs, and the proof that they stayed as they were."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.jobs.resume.inventory import Inventory, take_inventory
 from sandwich_dask.storage.location import Location
-from sandwich_dask.storage.presence import vanished
+from sandwich_dask.storage.presence import flickered, vanished
+
+_MOST_RECHECKED = 32
 
 
 class ChangedError(TransientError):
     """An input was rewritten, so the work done on it must not be resumed."""
+
+
+@contextmanager
+def opening(locations: Iterable[Location]) -> Iterator[None]:
+    """Do not call an input damaged, or an option wrong, because a part was away for a moment."""
+    try:
+        yield
+    except InputError as error:
+        for location in locations:
+            missed = location.presence.missed if location.presence else ()
+            for path in sorted(missed, key=len)[:_MOST_RECHECKED]:
+                if (part := replace(location, path=path)).stat():
+                    raise flickered(part) from error
+        raise
 
 
 class Inputs:
