@@ -44,6 +44,7 @@ class Format:
     accepts: Callable[[Source], bool] = lambda source: False  # other sources that can become one
     check: str = "registry:_check_own"  # (source, name, dtype): refuses what it cannot hold
     write: str = "registry:_write_own"  # (source, outputs, path, compute)
+    join: str = ""  # (locations, where) -> Source, if several files can be one source
     confirm: Callable[[Location], object] = lambda location: True  # if the signature is too weak
 
     def call(self, function: str, *arguments: Any) -> Any:
@@ -108,6 +109,7 @@ FORMATS = (
         accepts=lambda source: isinstance(source, Image) and _is_upright_image(source),
         check="tiff.write:check_tiff",
         write="tiff.write:write_tiff",
+        join="tiff.planes:open_planes",
     ),
     Format(
         "zipped Zarr",
@@ -185,18 +187,34 @@ def open_source(
 
 def _open(location: Location) -> Any:
     where = str(location)
+    if files := location.matches():
+        return _join(files, where)
     if location.is_file():
         kind = _kind_of(location)
         return kind.call(kind.open, location)
+    if not location.exists():
+        raise InputError(f"{where} does not exist. Check the path.")
     root = open_root(location.zarr_store(), where, consolidated=location.local is None)
     if root is not None:
         return _open_zarr(root, where)
-    if not location.exists():
-        raise InputError(f"{where} does not exist. Check the path.")
+    files = location.files()
+    joinable = {file: named for file in files if (named := _by_name(file.name)) and named.join}
+    if len(set(joinable.values())) == 1:
+        return _join(list(joinable), where)
     raise InputError(
-        f"{where} is a folder but no Zarr store: it has no zarr.json, .zarray or .zgroup. "
-        "Give the store's own folder, or a file."
+        f"{where} is a folder but no Zarr store: it has no zarr.json, .zarray or .zgroup. Give the "
+        "store's own folder, a file, or a folder or glob of TIFF planes or NetCDF files."
     )
+
+
+def _join(files: Sequence[Location], where: str) -> Any:
+    kind = _kind_of(files[0])
+    if len(files) > 1 and not kind.join:
+        raise InputError(
+            f"{where} is {len(files)} {kind.name} files, which do not join into one array. "
+            "To smooth each, give a folder as the target."
+        )
+    return kind.call(kind.join, files, where) if files[1:] else kind.call(kind.open, files[0])
 
 
 def _part_of_array(

@@ -251,6 +251,7 @@ def test_ome_tiff_with_a_companion_file(tmp_path, values, noise):
         xml = f'<OME UUID="urn:uuid:{z}"><BinaryOnly MetadataFile="set.companion.ome"/></OME>'
         tifffile.imwrite(tmp_path / f"{z}.ome.tif", data[z], description=xml, metadata=None)
     assert_array_equal(values(tmp_path / "1.ome.tif"), data)
+    assert_array_equal(values(tmp_path), data)
     (tmp_path / "set.companion.ome").unlink()
     with pytest.raises(InputError, match=r"set\.companion\.ome is missing"):
         values(tmp_path / "1.ome.tif")

@@ -130,7 +130,7 @@ def views_of(dimensions: Dimensions, rulers: Sequence[Ruler], affine: Any) -> li
     shape = dimensions.shape
     shown = [k for k in sorted(dimensions.smoothed) if shape[k] > 1] or [dimensions.smoothed[0]]
     world: dict[int, int] = {}
-    if affine is not None and len(shape) > 2:
+    if affine is not None and len(shape) > 2 and all(r.lies != "time" for r in rulers[:3]):
         rulers, world = _in_the_scanner(rulers, np.asarray(affine), shape)
     planes: list[tuple[int, ...]]
     if len(space := sorted(set(world) & set(shown), key=world.__getitem__)) > 1:
