@@ -306,7 +306,8 @@ def is_result(location: Location) -> bool:
         with blaming(location):
             if kind := _by_name(location.name):
                 return _by_content(location) is kind and bool(kind.confirm(location))
-            return open_root(location.zarr_store(), "", consolidated=True) is not None
+            is_there = location.exists()
+            return is_there and open_root(location.zarr_store(), "", consolidated=True) is not None
     except InputError:
         return False
 
