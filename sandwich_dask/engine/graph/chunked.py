@@ -38,6 +38,16 @@ def as_dask(array: Any, chunks: Chunks) -> da.Array:
     return lazy
 
 
+def broadcast(array: Any, chunks: Chunks) -> Any:
+    """``array``, lazy and spread to the shape of ``chunks``. One that is both is left as it is."""
+    shape = tuple(map(sum, chunks))
+    if tuple(array.shape) == shape:
+        return as_dask(array, chunks) if isinstance(array, np.ndarray) else array
+    pairs = zip(array.shape[::-1], chunks[::-1], strict=False)
+    own = tuple(sizes if n == sum(sizes) else (1,) for n, sizes in pairs)
+    return da.broadcast_to(da.ma.filled(as_dask(array, own[::-1]), 0), shape, chunks)
+
+
 @dataclass(frozen=True)
 class _Located:
     function: Callable[..., Any]

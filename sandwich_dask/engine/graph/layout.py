@@ -1,7 +1,7 @@
 """How an array and its core are cut into tasks. It follows from metadata alone."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +22,8 @@ _DEFAULTS = {
     "block-cells": 2**20,  # the core is cut into blocks of about this size
     "gather-cells": 2**18,  # a core up to this size is brought to the client
     "memory-cells": 2**26,  # on threads, a larger core waits on disk
+    "box-cells": 2**22,  # a chunk with its halo is worked on in boxes of up to this size
+    "plane-cells": 40 * 2**20,  # of 4 bytes, that one task reads of a column
 }
 JOIN = 4
 # Past this many tasks the scheduler is the limit, so tasks grow up to 16 times their usual size.
@@ -31,6 +33,20 @@ _MANY_TASKS = 2**14
 def setting(name: str) -> int:
     """The value of ``sandwich.<name>`` in dask's configuration."""
     return int(dask.config.get(f"sandwich.{name}", _DEFAULTS[name]))
+
+
+def grouped(pieces: Chunks, smoothed: Container[int]) -> Chunks:
+    """An array's chunks, grouped into tasks. Smoothed axes grow first, since that saves overlap."""
+    chunks = list(pieces)
+    while 2 * math.prod(map(max, chunks)) <= setting("task-cells") * (
+        16 if math.prod(map(len, chunks)) > _MANY_TASKS else 1
+    ):
+        divided = [k for k, sizes in enumerate(chunks) if len(sizes) > 1]
+        if not divided:
+            break
+        k = min(divided, key=lambda k: (k not in smoothed, max(chunks[k]), -k))
+        chunks[k] = sizes_of(joined(ranges_of(chunks[k]), 2))
+    return tuple(chunks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +69,7 @@ class Layout:
 
     @cached_property
     def task_chunks(self) -> Chunks:
-        """The input's chunks, grouped. Smoothed axes grow first, since that saves overlap."""
-        chunks = list(self.chunks)
-        while 2 * math.prod(map(max, chunks)) <= setting("task-cells") * (
-            16 if math.prod(map(len, chunks)) > _MANY_TASKS else 1
-        ):
-            divided = [k for k, sizes in enumerate(chunks) if len(sizes) > 1]
-            if not divided:
-                break
-            k = min(divided, key=lambda k: (k not in self.bands, max(chunks[k]), -k))
-            chunks[k] = sizes_of(joined(ranges_of(chunks[k]), 2))
-        return tuple(chunks)
+        return grouped(self.chunks, self.bands)
 
     @cached_property
     def windows(self) -> tuple[Ranges, ...]:

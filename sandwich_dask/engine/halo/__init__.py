@@ -1,0 +1,1 @@
+"""Passes in which each chunk needs its neighbours, with memory that does not grow."""

@@ -1,0 +1,189 @@
+"""Mapping a function over an array's chunks, each with a halo of its neighbours' cells."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from sandwich_dask.engine.graph.chunked import broadcast, chunks_of, normalised
+from sandwich_dask.engine.graph.layout import grouped, setting
+from sandwich_dask.engine.graph.windows import Chunks, Region, joined, layer_name, sizes_of
+from sandwich_dask.engine.halo.columns import Columns, Reach, edges_of, parts
+from sandwich_dask.engine.halo.reading import Piece, Reader, Spans, assemble, in_memory, overlap
+from sandwich_dask.engine.runtime.blas import one_blas_thread
+from sandwich_dask.maths.linalg.band import AnyArray
+
+# Takes a region of the output, the region of the input that it needs, and each input's cells
+# there, which it must leave unchanged. Gives the output's cells.
+BoxFunction: TypeAlias = Callable[..., AnyArray]
+_LADDER = 16  # tasks whose last has thousands of paths: more than one block's reads add
+
+
+def map_halo(
+    step: str,
+    function: BoxFunction,
+    arrays: Sequence[Any],
+    *,
+    reach: Mapping[int, Reach],
+    chunks: Chunks | None,
+    dtype: Any,
+    shape: Sequence[int] | None = None,
+) -> Any:
+    """``function``'s results as one array: lazy in ``chunks``, or with None now, in memory.
+
+    The other ``arrays`` broadcast against the first. Cells that a masked array hides arrive as
+    NaN. ``shape`` is the output's, if there are no ``chunks`` and it is not the input's.
+    A chunk may be read more than once, and so may any dask task that serves it alone.
+    """
+    first, work = arrays[0], _Work(function, reach, np.dtype(dtype), setting("box-cells"))
+    if chunks is None and all(isinstance(array, np.ndarray) for array in arrays):
+        return _in_memory(work, arrays, tuple(shape or first.shape))
+    source = chunks_of(first) or even_chunks(first.shape)
+    output = chunks or even_chunks(tuple(shape or first.shape))
+    readers = [Reader(broadcast(array, source), tuple(reach)) for array in arrays]
+    cell_bytes = sum(np.dtype(array.dtype).itemsize for array in arrays)
+    columns = Columns(readers[0].chunks, grouped(output, reach), reach, cell_bytes)
+    lazy = _in_columns(step, work, readers, columns).rechunk(output, method="tasks")
+    return lazy.compute() if chunks is None else lazy
+
+
+def even_chunks(shape: tuple[int, ...]) -> Chunks:
+    """For an array that has none of its own."""
+    return normalised(
+        da.core.normalize_chunks("auto", shape, setting("box-cells") // 2, "u1"), shape, "u1"
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Work:
+    function: BoxFunction
+    reach: Mapping[int, Reach]
+    dtype: np.dtype[Any]
+    most_cells: int
+
+    def __call__(self, block: Spans, pieces: Sequence[Sequence[Piece]]) -> AnyArray:
+        """The output at ``block``, given pieces of each input."""
+        with one_blas_thread():
+            if len(divided := list(self.divide(block))) == 1:
+                return self._one(block, pieces)
+            out = np.empty(sizes_of(block), self.dtype)
+            for spans in divided:
+                within = (
+                    slice(a - at, b - at) for (a, b), (at, _) in zip(spans, block, strict=True)
+                )
+                out[tuple(within)] = self._one(spans, pieces)
+            return out
+
+    def needed(self, block: Spans) -> Spans:
+        return tuple(self.reach[k](*s) if k in self.reach else s for k, s in enumerate(block))
+
+    def _one(self, spans: Spans, pieces: Sequence[Sequence[Piece]]) -> AnyArray:
+        box = self.needed(spans)
+        cells = (assemble(box, own) for own in pieces)
+        return self.function(_slices(spans), _slices(box), *cells).astype(self.dtype, copy=False)
+
+    def divide(self, block: Spans) -> Iterator[Spans]:
+        """Halve a block until its box is small, or until halving would mostly add halo."""
+        cells = math.prod(sizes_of(self.needed(block)))
+        options = []
+        for k, (start, stop) in enumerate(block):
+            if cells > self.most_cells and stop - start > 1:
+                middle = (start + stop) // 2
+                pair = [(*block[:k], s, *block[k + 1 :]) for s in ((start, middle), (middle, stop))]
+                options.append((sum(math.prod(sizes_of(self.needed(b))) for b in pair), k, pair))
+        if options and min(options)[0] < (1.25 if cells < 8 * self.most_cells else 1.6) * cells:
+            for half in min(options)[2]:
+                yield from self.divide(half)
+        else:
+            yield block
+
+
+def _slices(spans: Spans) -> Region:
+    return tuple(slice(*span) for span in spans)
+
+
+def _in_memory(work: _Work, arrays: Sequence[Any], shape: tuple[int, ...]) -> AnyArray:
+    whole = tuple((0, n) for n in shape)
+    needed, full = work.needed(whole), arrays[0].shape
+    spread = [arrays[0], *(np.broadcast_to(np.ma.filled(a, 0), full) for a in arrays[1:])]
+    pieces = [in_memory(array, needed) for array in spread]
+    out = np.empty(shape, work.dtype)
+
+    def fill(block: Spans) -> None:
+        out[_slices(block)] = work(block, pieces)
+
+    name = layer_name("box")
+    tasks = {(name, i): Task((name, i), fill, b) for i, b in enumerate(work.divide(whole))}
+    dask.threaded.get(tasks, list(tasks))
+    return out
+
+
+def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Columns) -> da.Array:
+    name, read, rim, shared = map(layer_name, (step, "plane", "rim", "function"))
+    layer: dict[Any, Any] = {shared: DataNode(shared, work)}
+    stream, edges = columns.stream, edges_of(columns.planes)
+    across = [joined(boxes, n) for boxes, n in zip(columns.boxes, columns.widths, strict=True)]
+    along = [parts(box, edges) for box in columns.boxes[stream]]
+
+    def plane(column: tuple[int, ...], index: int, start: int, stop: int) -> TaskRef:
+        """The column's cells from ``start`` to ``stop``, which lie in its ``index``-th plane."""
+        turn = start - start % edges[-1]
+        own = turn + edges[index], turn + edges[index + 1]
+        spans = [own if k == stream else across[k][i] for k, i in enumerate(column)]
+        key: Any = (read, *column, own[0])
+        if key not in layer:
+            layer[key] = Task(key, list, List(*(r.read(None, tuple(spans)) for r in readers)))
+        if 2 * (stop - start) > own[1] - own[0]:
+            return TaskRef(key)
+        # A neighbour's rim is cut off, so that the plane need not wait for it, or travel.
+        spans[stream] = start, stop
+        part: Any = (rim, *column, start, stop)
+        if part not in layer:
+            layer[part] = Task(part, _rim, DataNode(None, tuple(spans)), TaskRef(key))
+        return TaskRef(part)
+
+    by_plane = _counter(layer, len(along), _counter(layer, _LADDER, None)[-1])
+    places = list(np.ndindex(*(1 if k == stream else len(a) for k, a in enumerate(across))))
+    by_column = dict(zip(places, _counter(layer, len(places), by_plane[-1]), strict=True))
+    for index in itertools.product(*(range(len(blocks)) for blocks in columns.blocks)):
+        column = tuple(0 if k == stream else i // columns.widths[k] for k, i in enumerate(index))
+        block = tuple(blocks[i] for blocks, i in zip(columns.blocks, index, strict=True))
+        planes = [plane(column, *part) for part in along[index[stream]]]
+        turn = List(by_column[column], by_plane[index[stream]])
+        key: Any = (name, *index)
+        layer[key] = Task(key, _block, TaskRef(shared), DataNode(None, block), turn, *planes)
+    for reader in readers:
+        layer |= reader.layer
+    meta = np.empty((0,) * len(columns.blocks), work.dtype)
+    graph = HighLevelGraph.from_collections(name, layer)
+    return da.Array(graph, name, tuple(map(sizes_of, columns.blocks)), meta=meta)
+
+
+def _counter(layer: dict[Any, Any], count: int, step: TaskRef | None) -> list[TaskRef]:
+    """Add empty tasks, each with as many more paths into it as ``step`` has than the last.
+
+    Dask takes first the task with the most such paths, and ties by name, which would hop between
+    columns and hold them all. Hanging the blocks on these makes it sweep each column in turn.
+    Real dependencies would too, but one slice, or one lost worker, would then cost the whole pass.
+    """
+    name, made = layer_name("turn"), list[TaskRef]()
+    for i in range(count):
+        before = made[-2:] if step is None else [step, *made[-1:]]
+        layer[name, i] = Task((name, i), len, List(*before))
+        made.append(TaskRef((name, i)))
+    return made
+
+
+def _rim(spans: Spans, plane: Sequence[Sequence[Piece]]) -> list[list[Piece]]:
+    return [[Piece(at, values.copy()) for at, values in overlap(spans, own)] for own in plane]
+
+
+def _block(work: _Work, block: Spans, _: Any, *planes: Sequence[Sequence[Piece]]) -> AnyArray:
+    return work(block, [list(itertools.chain(*own)) for own in zip(*planes, strict=True)])
