@@ -51,16 +51,21 @@ class Band:
         entries = (self.values.ravel(), self.indices().ravel(), starts)
         return sparse.csr_array(entries, shape=(len(self), self.columns))
 
+    def gram_diagonals(self) -> FloatArray:
+        """``B'B`` as LAPACK stores a lower band: (width, columns), the main diagonal first."""
+        diagonals = np.zeros((self.width, self.columns))
+        for offset in range(self.width):
+            for j in range(self.width - offset):
+                products = self.values[:, j] * self.values[:, j + offset]
+                diagonals[offset] += np.bincount(self.first + j, products, self.columns)
+        return diagonals
+
     def gram(self) -> FloatArray:
         """``B'B``, dense, (columns, columns)."""
         gram = np.zeros((self.columns, self.columns))
-        for offset in range(self.width):
+        for offset, diagonal in enumerate(self.gram_diagonals()):
             rows = np.arange(self.columns - offset)
-            products = self.values[:, : self.width - offset] * self.values[:, offset:]
-            diagonal = np.bincount(
-                self.indices()[:, : self.width - offset].ravel(), products.ravel(), len(rows)
-            )
-            gram[rows, rows + offset] = gram[rows + offset, rows] = diagonal
+            gram[rows, rows + offset] = gram[rows + offset, rows] = diagonal[: len(rows)]
         return gram
 
     def times(self, dense: FloatArray) -> FloatArray:

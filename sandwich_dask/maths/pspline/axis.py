@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import Band, FloatArray
 from sandwich_dask.maths.pspline.basis import Basis
 from sandwich_dask.maths.pspline.penalty import curvature, differences
@@ -13,6 +14,7 @@ from sandwich_dask.maths.pspline.spectrum import Spectrum, diagonalise
 P_SPLINE = "p-spline"
 SMOOTHING_SPLINE = "smoothing-spline"
 SETTINGS = ("knots", "degree", "penalty_order", "kind", "period")
+MOST_KNOTS = 8192  # for a spectrum, which takes O(knots**3) time and O(knots**2) memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +42,50 @@ class Axis:
         """B, the basis at the samples."""
         return self.basis.evaluate(self.x)
 
+    @property
+    def outline(self) -> Band:
+        """Where B is not zero, which is all that a plan needs. Its values are a placeholder."""
+        basis = self.basis
+        ones = np.broadcast_to(1.0, (len(self), basis.degree + 1))
+        return Band(basis.locate(self.x)[1], ones, basis.size)
+
+    @property
+    def order(self) -> int:
+        """Of the penalty. With fewer samples, part of its null space would be undetermined."""
+        return min(self.penalty_order, len(self), self.basis.distinct)
+
+    @property
+    def spacing(self) -> float:
+        """Samples in a segment, on average."""
+        return max((len(self) - (self.period is None)) / max(self.knots, 1), 1.0)
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the samples are evenly spaced, but for the rounding of their coordinates."""
+        steps = np.diff(self.x)
+        return len(steps) < 2 or bool(np.ptp(steps) < 1e-2 * abs(steps[0]))
+
+    @property
+    def stiffness(self) -> float:
+        """Times ``lam``, the ``lam`` that smooths as much with a P-spline's knot at every sample."""
+        if self._classical:
+            return self.basis.unit**-3
+        return float(self.spacing ** (2 * self.penalty_order - 1))
+
+    def root(self, basis: Basis) -> Band:
+        """D, whose D'D is the penalty, on this axis's basis or on a part of it."""
+        return curvature(basis) if self._classical else differences(basis, self.order)
+
     @cached_property
     def spectrum(self) -> Spectrum:
         """Costs O(knots**3), on first use."""
-        # Fewer samples than the order would leave part of the null space undetermined.
-        order = min(self.penalty_order, len(self), self.basis.distinct)
-        root = curvature(self.basis) if self._classical else differences(self.basis, order)
-        return diagonalise(self.band, root, 1 if self.period else order, self.basis.distinct)
+        if self.knots > MOST_KNOTS:
+            raise InputError(
+                f"There would be {self.knots:,} knots on one axis, and here the limit is "
+                f"{MOST_KNOTS:,}. Give fewer knots."
+            )
+        nullity = 1 if self.period else self.order
+        return diagonalise(self.band, self.root(self.basis), nullity, self.basis.distinct)
 
     def same_as(self, other: "Axis") -> bool:
         """Whether the two would have one spectrum."""

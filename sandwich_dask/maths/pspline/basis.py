@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sandwich_dask.maths.linalg.band import Band, FloatArray
 
 # Samples this share of a period from its two ends lie together. It allows for float32 labels.
 SAME_PLACE = 3e-7
+# This keeps a sample on a knot in one segment, however its coordinate was rounded.
+_NUDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,17 +77,39 @@ class Basis:
         step = np.where(index < 0, self.breaks[1], self.breaks[-1] - self.breaks[-2])
         return np.asarray(self.breaks[inside] + (index - inside) * step)
 
+    def part(self, low: float, high: float) -> tuple["Basis", int]:
+        """The splines that reach from ``low`` to ``high``, never cyclic, and the first's index.
+
+        A cyclic basis is unrolled, so the coordinates and the index may lie in any turn.
+        """
+        turns, within = np.divmod(
+            (np.array([low, high]) - self.origin) / self.unit, self.breaks[-1]
+        )
+        if not self.cyclic:
+            turns, within = np.zeros(2), within + turns * self.breaks[-1]
+        first, last = self._segment(within) + turns.astype(int) * self.segments
+        laps, index = np.divmod(np.arange(first, last + 2), self.segments)
+        breaks = self.breaks[index] + laps * self.breaks[-1]
+        origin = self.origin + self.unit * breaks[0]
+        return Basis(origin, self.unit, breaks - breaks[0], self.degree), int(first)
+
+    def locate(self, x: FloatArray) -> tuple[FloatArray, NDArray[np.intp]]:
+        """``x`` in units of ``unit`` from ``origin``, within one turn, and the segment of each."""
+        u = (x - self.origin) / self.unit
+        if self.cyclic:
+            u = u - self.breaks[-1] * np.floor((u + _NUDGE) / self.breaks[-1])
+        return u, self._segment(u)
+
+    def _segment(self, u: FloatArray) -> NDArray[np.intp]:
+        found = np.searchsorted(self.breaks, u + _NUDGE, "right") - 1
+        return np.clip(found, 0, self.segments - 1)
+
     def evaluate(self, x: FloatArray, derivative: int = 0) -> Band:
         """The (len(x), size) matrix of the splines, or of a derivative per coordinate unit.
 
         Past the ends, the outermost polynomial pieces run on.
         """
-        u = (x - self.origin) / self.unit
-        # The nudge keeps a sample on a knot in one segment, however its coordinate was rounded.
-        nudge = 1e-9
-        if self.cyclic:
-            u = u - self.breaks[-1] * np.floor((u + nudge) / self.breaks[-1])
-        first = np.clip(np.searchsorted(self.breaks, u + nudge, "right") - 1, 0, self.segments - 1)
+        u, first = self.locate(x)
         # De Boor's recurrence, written out because importing scipy.interpolate would take a
         # tenth of a typical job, and its design matrix has no derivatives.
         places, values = self.knot_vector, np.ones((len(u), 1))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import Axis
 from sandwich_dask.maths.selection.lam import log_lam_range
 
@@ -17,13 +18,11 @@ def fwhm(axis: Axis, lam: float) -> float:
     """
     if math.isnan(lam):
         return lam
-    band, spectrum, middle = axis.band, axis.spectrum, len(axis) // 2
-    spike = band.values[middle] @ spectrum.rotation[band.first[middle] + np.arange(band.width)]
-    response = band.times(spectrum.rotation @ (spectrum.shrinkage(lam) * spike))
-    peak = int(np.argmax(response))
-    half, edges = response[peak] / 2, []
+    places, spike = response.spike(axis, lam)
+    peak = int(np.argmax(spike))
+    half, edges = spike[peak] / 2, []
     for side in (slice(peak, None), slice(peak, None, -1)):
-        heights, x = response[side], axis.x[side]
+        heights, x = spike[side], places[side]
         if heights.min() > half:
             return math.inf
         i = int(np.argmax(heights <= half))
@@ -38,15 +37,19 @@ def lam_for_fwhm(axis: Axis, width: float) -> float:
 
 def lam_for_edf(axis: Axis, edf: float) -> float:
     """The ``lam`` whose trace comes nearest to ``edf``."""
-    return _solve(axis, lambda lam: bool(axis.spectrum.edf(lam) <= edf))
+    return _solve(axis, lambda lam: bool(response.edf(axis, lam) <= edf))
 
 
 def _solve(axis: Axis, enough: Callable[[float], bool]) -> float:
     """Bisect, which unlike a faster root finder copes with widths that are infinite."""
     if enough(0.0):
         return 0.0
-    low, high = log_lam_range(axis.spectrum.eigenvalues)
-    low, high = low - 15, high + 15
+    low, high = -40.0, -3.0
+    while response.is_long(axis, math.exp(high)) and high < 25 and not enough(math.exp(high)):
+        low, high = high, high + 3
+    if not response.is_long(axis, math.exp(high)):
+        low, high = log_lam_range(axis.spectrum.eigenvalues)
+        low, high = low - 15, high + 15
     while high - low > 1e-10:
         middle = (low + high) / 2
         low, high = (low, middle) if enough(math.exp(middle)) else (middle, high)
