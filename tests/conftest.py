@@ -10,6 +10,16 @@ def tiny_tasks():
         yield
 
 
+@pytest.fixture
+def small_core(monkeypatch):
+    """Make arrays of some 50 cells a side large: surveyed, and if detailed then solved locally."""
+    monkeypatch.setattr("sandwich_dask.models.grid.knots.SMALL_COEFFICIENTS", 2**13)
+    monkeypatch.setattr("sandwich_dask.models.grid.result.local._TILE_CELLS", 2**15)
+    settings = {"task-cells": 2**12, "box-cells": 2**18, "plane-cells": 2**17}
+    with dask.config.set({f"sandwich.{name}": value for name, value in settings.items()}):
+        yield
+
+
 @pytest.fixture(scope="session")
 def _cluster():
     from tests.clusters import two_workers

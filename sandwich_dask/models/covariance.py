@@ -14,8 +14,7 @@ from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError, KnotsWarning, warn
 from sandwich_dask.maths import covariance as maths
 from sandwich_dask.maths.linalg.band import FloatArray
-from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.models.grid.knots import MOST_KNOTS
+from sandwich_dask.maths.pspline.axis import MOST_KNOTS, Axis
 from sandwich_dask.models.grid.problem import pose
 from sandwich_dask.models.inputs.arguments import as_array, whole_number
 from sandwich_dask.models.inputs.options import Options

@@ -7,8 +7,8 @@ columns that share nothing: each reads its own chunks and the ring around them, 
 import bisect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +16,7 @@ from typing import TypeAlias
 
 from sandwich_dask.engine.graph.layout import setting
 from sandwich_dask.engine.graph.windows import Chunks, Ranges, joined, ranges_of, sizes_of
+from sandwich_dask.errors import scoped
 
 # From a range of the output to the samples that it needs. Any outside the axis wrap around.
 Reach: TypeAlias = Callable[[int, int], tuple[int, int]]
@@ -23,14 +24,9 @@ Reach: TypeAlias = Callable[[int, int], tuple[int, int]]
 _most_bytes: ContextVar[float] = ContextVar("plane bytes", default=math.inf)
 
 
-@contextmanager
-def planes_within(most: float) -> Iterator[None]:
-    """Passes built inside have narrower columns, if need be, and so read more chunks twice."""
-    token = _most_bytes.set(most)
-    try:
-        yield
-    finally:
-        _most_bytes.reset(token)
+def planes_within(most: float) -> AbstractContextManager[None]:
+    """Passes built inside keep a plane to ``most`` bytes, and so may read more chunks twice."""
+    return scoped(_most_bytes, most)
 
 
 @dataclass(frozen=True)
@@ -127,7 +123,12 @@ class Columns:
 
     def _widths(self, stream: int) -> tuple[int, ...]:
         """Widen the columns where that saves most reads, while a plane of them is small enough."""
-        most = min(4 * setting("plane-cells"), _most_bytes.get())
+        usual, block = (
+            4 * setting("plane-cells"),
+            self._plane_bytes(stream, (1,) * len(self.output)),
+        )
+        # Columns of one large block would read the chunks around it nine times over.
+        most = min(max(usual, min(4 * block, 2 * usual)), _most_bytes.get())
         widths = (1,) * len(self.output)
         while True:
             wider = []
@@ -142,8 +143,9 @@ class Columns:
             widths = best
 
     def _planes(self, stream: int) -> tuple[int, ...]:
-        pieces = self.source[stream]
-        return sizes_of(joined(ranges_of(pieces), max(len(pieces) // len(self.blocks[stream]), 1)))
+        pieces, blocks = self.source[stream], sizes_of(self.blocks[stream])
+        count = round(max(blocks) / sum(blocks) * sum(pieces) / max(pieces))
+        return sizes_of(joined(ranges_of(pieces), max(count, 1)))
 
     def _plane_bytes(self, stream: int, widths: tuple[int, ...]) -> int:
         across = (joined(self.boxes[k], n) for k, n in enumerate(widths) if k != stream)

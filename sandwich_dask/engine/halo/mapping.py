@@ -18,6 +18,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region, joined, layer_nam
 from sandwich_dask.engine.halo.columns import Columns, Reach, edges_of, parts
 from sandwich_dask.engine.halo.reading import Piece, Reader, Spans, assemble, in_memory, overlap
 from sandwich_dask.engine.runtime.blas import one_blas_thread
+from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.maths.linalg.band import AnyArray
 
 # Takes a region of the output, the region of the input that it needs, and each input's cells
@@ -35,23 +36,47 @@ def map_halo(
     chunks: Chunks | None,
     dtype: Any,
     shape: Sequence[int] | None = None,
+    tiles: Mapping[int, int] | None = None,
 ) -> Any:
     """``function``'s results as one array: lazy in ``chunks``, or with None now, in memory.
 
     The other ``arrays`` broadcast against the first. Cells that a masked array hides arrive as
     NaN. ``shape`` is the output's, if there are no ``chunks`` and it is not the input's.
+    With ``tiles``, the function's regions have these sides, whatever the chunks.
     A chunk may be read more than once, and so may any dask task that serves it alone.
     """
-    first, work = arrays[0], _Work(function, reach, np.dtype(dtype), setting("box-cells"))
+    work = _Work(function, reach, np.dtype(dtype), setting("box-cells"), tiles or {})
+    first, arrays = arrays[0], spread(arrays)
     if chunks is None and all(isinstance(array, np.ndarray) for array in arrays):
         return _in_memory(work, arrays, tuple(shape or first.shape))
     source = chunks_of(first) or even_chunks(first.shape)
     output = chunks or even_chunks(tuple(shape or first.shape))
     readers = [Reader(broadcast(array, source), tuple(reach)) for array in arrays]
     cell_bytes = sum(np.dtype(array.dtype).itemsize for array in arrays)
-    columns = Columns(readers[0].chunks, grouped(output, reach), reach, cell_bytes)
+    # Grouping goes by the output's cells, which would make a summary's task read too much.
+    summary = 2 * math.prod(map(sum, output)) < math.prod(first.shape)
+    blocks = output if summary else grouped(output, reach)
+    blocks = tuple(_in_tiles(sizes, work.tiles.get(k, 1)) for k, sizes in enumerate(blocks))
+    columns = Columns(source, blocks, reach, cell_bytes)
     lazy = _in_columns(step, work, readers, columns).rechunk(output, method="tasks")
-    return lazy.compute() if chunks is None else lazy
+    return compute(lazy)[0] if chunks is None else lazy
+
+
+def spread(arrays: Sequence[Any]) -> list[Any]:
+    """All in the shape of the first. They stay in memory only if all of them are."""
+    first, *others = arrays
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return [first, *(np.broadcast_to(np.ma.filled(array, 0), first.shape) for array in others)]
+    chunks = chunks_of(first) or even_chunks(first.shape)
+    return [broadcast(array, chunks) for array in arrays]
+
+
+def _in_tiles(sizes: tuple[int, ...], side: int) -> tuple[int, ...]:
+    """Each cut moved on to the next border between tiles."""
+    edges = edges_of(sizes)
+    return tuple(
+        np.diff(sorted({min(-(-edge // side) * side, edges[-1]) for edge in edges})).tolist()
+    )
 
 
 def even_chunks(shape: tuple[int, ...]) -> Chunks:
@@ -67,6 +92,7 @@ class _Work:
     reach: Mapping[int, Reach]
     dtype: np.dtype[Any]
     most_cells: int
+    tiles: Mapping[int, int]
 
     def __call__(self, block: Spans, pieces: Sequence[Sequence[Piece]]) -> AnyArray:
         """The output at ``block``, given pieces of each input."""
@@ -94,10 +120,12 @@ class _Work:
         cells = math.prod(sizes_of(self.needed(block)))
         options = []
         for k, (start, stop) in enumerate(block):
-            if cells > self.most_cells and stop - start > 1:
-                middle = (start + stop) // 2
+            side = self.tiles.get(k, 1)
+            middle = start + -(-(stop - start) // side) // 2 * side
+            if middle > start and (k in self.tiles or cells > self.most_cells):
                 pair = [(*block[:k], s, *block[k + 1 :]) for s in ((start, middle), (middle, stop))]
-                options.append((sum(math.prod(sizes_of(self.needed(b))) for b in pair), k, pair))
+                cost = sum(math.prod(sizes_of(self.needed(half))) for half in pair)
+                options.append((0 if k in self.tiles else cost, k, pair))
         if options and min(options)[0] < (1.25 if cells < 8 * self.most_cells else 1.6) * cells:
             for half in min(options)[2]:
                 yield from self.divide(half)
@@ -111,9 +139,7 @@ def _slices(spans: Spans) -> Region:
 
 def _in_memory(work: _Work, arrays: Sequence[Any], shape: tuple[int, ...]) -> AnyArray:
     whole = tuple((0, n) for n in shape)
-    needed, full = work.needed(whole), arrays[0].shape
-    spread = [arrays[0], *(np.broadcast_to(np.ma.filled(a, 0), full) for a in arrays[1:])]
-    pieces = [in_memory(array, needed) for array in spread]
+    pieces = [in_memory(array, work.needed(whole)) for array in arrays]
     out = np.empty(shape, work.dtype)
 
     def fill(block: Spans) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask.system
@@ -16,8 +16,8 @@ from sandwich_dask.engine.runtime.execution import current_client
 from sandwich_dask.errors import InputError, MemoryWarning, warn
 from sandwich_dask.maths.linalg.band import Band
 
-_INTERPRETER = 180 * 2**20  # Python with dask, Zarr and their buffers
-_TASK_GRAPH = 3_000  # bytes a task
+INTERPRETER = 180 * 2**20  # Python with dask, Zarr and their buffers
+TASK_GRAPH = 3_000  # bytes a task
 _HUGE_TASK = 2**30
 
 
@@ -30,6 +30,10 @@ class Plan:
     knots: tuple[int, ...]
     input_itemsize: int
     output_itemsize: int
+    # The cost of the local path, where the data will decide between the two.
+    otherwise: "Plan | None" = field(default=None, kw_only=True)
+
+    path = "global"
 
     @property
     def task_chunks(self) -> Chunks:
@@ -39,6 +43,10 @@ class Plan:
     @property
     def core_bytes(self) -> int:
         return 8 * math.prod(self.layout.core_shape)
+
+    @property
+    def bytes_read(self) -> int:
+        return math.prod(self.layout.shape) * self.input_itemsize
 
     @property
     def tasks(self) -> int:
@@ -81,11 +89,11 @@ class Plan:
         A worker spills the core when it must, so there this is what it cannot do without.
         """
         layout = self.layout
-        cluster = current_client() is not None if cluster is None else cluster
-        threads = min(threads or (1 if cluster else dask.system.CPU_COUNT), self.tasks)
+        threads, cluster = threads_and_cluster(threads, cluster)
+        threads = min(threads, self.tasks)
         running = threads * max(self.chunk_memory, self.line_memory)
         sizes = [band.columns for band in layout.bands.values()]
-        fixed = _INTERPRETER + 16 * sum(size**2 for size in sizes)
+        fixed = INTERPRETER + 16 * sum(size**2 for size in sizes)
         if cluster:
             return fixed + running
         if layout.spills_between:
@@ -95,13 +103,22 @@ class Plan:
         else:
             held = round(2.2 * self.core_bytes)
         spectrum = 8 * 8 * max(sizes) ** 2
-        return fixed + _TASK_GRAPH * self.tasks + max(running + held, spectrum)
+        return fixed + TASK_GRAPH * self.tasks + max(running + held, spectrum)
+
+    def least_memory(self, threads: int | None, cluster: bool | None) -> int:
+        """The peak, when the job gives up speed to keep it low."""
+        other = self.otherwise.least_memory(threads, cluster) if self.otherwise else 0
+        return max(self.peak_memory(threads, cluster), other)
+
+    def plane_limit(self, limit: int, threads: int | None, cluster: bool | None) -> float:
+        """For ``planes_within``, so that a pass with a halo keeps to ``limit``."""
+        return self.otherwise.plane_limit(limit, threads, cluster) if self.otherwise else math.inf
 
     def require_memory(
         self, limit: int, threads: int | None = None, cluster: bool | None = None
     ) -> None:
         """Refuse a job that cannot fit ``limit``, naming what would."""
-        need = self.peak_memory(threads, cluster)
+        need = self.least_memory(threads, cluster)
         if need <= limit:
             return
         ways = [f"a memory limit of {math.ceil(need / 1e6)}MB"]
@@ -109,7 +126,7 @@ class Plan:
             (p for p in self._with_fewer_knots() if p.peak_memory(threads, cluster) <= limit), None
         ):
             ways.append(f"knots {','.join(map(str, fewer.knots))}")
-        elif limit > _INTERPRETER:
+        elif limit > INTERPRETER:
             ways.append("a copy of the source in smaller chunks")
         raise InputError(
             f"The job needs about {format_bytes(need)} a worker, but the memory limit is "
@@ -136,9 +153,11 @@ class Plan:
             "core_shape": list(layout.core_shape),
             "core_bytes": self.core_bytes,
             "tasks": self.tasks,
-            "bytes_read": cells * self.input_itemsize,
+            "bytes_read": self.bytes_read,
             "bytes_written": cells * self.output_itemsize,
             "peak_memory": self.peak_memory(threads, cluster),
+            "path": self.path,
+            "otherwise": self.otherwise and self.otherwise.as_dict(threads, cluster),
         }
 
     def describe(self, threads: int | None = None, cluster: bool | None = None) -> str:
@@ -154,7 +173,15 @@ class Plan:
             "written": f"{format_bytes(plan['bytes_written'])} uncompressed",
             "peak memory": f"about {format_bytes(plan['peak_memory'])} a worker",
         }
-        return "\n".join(f"{label:<12} {value}" for label, value in rows.items())
+        if not self.core_bytes:
+            rows["core"] = "none: each chunk is smoothed from its halo"
+        if other := plan["otherwise"]:
+            rows["or else"] = (
+                "the local path, if a survey finds finer detail than those knots hold:\n"
+                f"{'':<13}about {other['tasks']:,} tasks, {format_bytes(other['bytes_read'])} read"
+                f", and {format_bytes(other['peak_memory'])} of memory a worker"
+            )
+        return "\n".join(f"{label:<12} {value}" for label, value in rows.items() if value)
 
     def _with_fewer_knots(self) -> Iterator["Plan"]:
         """Plans with ever fewer knots. Their bands have the right windows and no values."""
@@ -164,7 +191,14 @@ class Plan:
             for (axis, band), new in zip(self.layout.bands.items(), knots, strict=True):
                 first = band.first * new // (band.columns - band.width + 1)
                 bands[axis] = Band(first, band.values, new + band.width - 1)
-            yield dataclasses.replace(self, layout=Layout(self.layout.chunks, bands), knots=knots)
+            layout = Layout(self.layout.chunks, bands)
+            yield dataclasses.replace(self, layout=layout, knots=knots, otherwise=None)
+
+
+def threads_and_cluster(threads: int | None, cluster: bool | None) -> tuple[int, bool]:
+    """Both, with what a computation would use now in place of None."""
+    cluster = current_client() is not None if cluster is None else cluster
+    return threads or (1 if cluster else dask.system.CPU_COUNT), cluster
 
 
 def _times(sizes: Iterable[int]) -> str:

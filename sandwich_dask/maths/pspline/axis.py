@@ -7,7 +7,7 @@ import numpy as np
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import Band, FloatArray
-from sandwich_dask.maths.pspline.basis import Basis
+from sandwich_dask.maths.pspline.basis import SAME_PLACE, Basis
 from sandwich_dask.maths.pspline.penalty import curvature, differences
 from sandwich_dask.maths.pspline.spectrum import Spectrum, diagonalise
 
@@ -55,9 +55,20 @@ class Axis:
         return min(self.penalty_order, len(self), self.basis.distinct)
 
     @property
+    def nullity(self) -> int:
+        """How many directions the penalty leaves alone."""
+        return 1 if self.period else self.order
+
+    @property
+    def most_knots(self) -> int:
+        """One for each step between samples. With both ends of a cycle, the last is the first."""
+        span = abs(float(self.x[-1] - self.x[0]))
+        return len(self) - (self.period is None or span > self.period * (1 - SAME_PLACE))
+
+    @property
     def spacing(self) -> float:
         """Samples in a segment, on average."""
-        return max((len(self) - (self.period is None)) / max(self.knots, 1), 1.0)
+        return max(self.most_knots / max(self.knots, 1), 1.0)
 
     @cached_property
     def is_even(self) -> bool:
@@ -67,7 +78,7 @@ class Axis:
 
     @property
     def stiffness(self) -> float:
-        """Times ``lam``, the ``lam`` that smooths as much with a P-spline's knot at every sample."""
+        """The factor to the ``lam`` that smooths as much with a P-spline's knot at each sample."""
         if self._classical:
             return self.basis.unit**-3
         return float(self.spacing ** (2 * self.penalty_order - 1))
@@ -84,8 +95,7 @@ class Axis:
                 f"There would be {self.knots:,} knots on one axis, and here the limit is "
                 f"{MOST_KNOTS:,}. Give fewer knots."
             )
-        nullity = 1 if self.period else self.order
-        return diagonalise(self.band, self.root(self.basis), nullity, self.basis.distinct)
+        return diagonalise(self.band, self.root(self.basis), self.nullity, self.basis.distinct)
 
     def same_as(self, other: "Axis") -> bool:
         """Whether the two would have one spectrum."""

@@ -23,6 +23,14 @@ def is_long(axis: Axis, lam: float = 0.0) -> bool:
     return axis.knots > MOST_KNOTS or (lam < 1e7 and 2 * halo(axis, lam, _TOLERANCE) < len(axis))
 
 
+def rank(axis: Axis) -> int:
+    """The most degrees of freedom that a fit can have. A long axis's empty segments are counted."""
+    if not is_long(axis):
+        return axis.spectrum.rank
+    filled = np.count_nonzero(np.diff(axis.outline.first)) + 1
+    return min(int(filled) * (axis.degree + 1), axis.basis.distinct, len(axis))
+
+
 def spike(axis: Axis, lam: float) -> tuple[FloatArray, FloatArray]:
     """Coordinates, and the response there to a spike at the middle sample."""
     middle = len(axis) // 2

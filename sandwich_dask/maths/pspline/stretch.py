@@ -124,7 +124,7 @@ class Stretch:
         lines = np.moveaxis(right, axis, -1)
         flat = np.ascontiguousarray(lines, float).reshape(-1, lines.shape[-1])
         solved = cho_solve_banded((self._factor, True), flat.T, check_finite=False)
-        return np.moveaxis(solved.T.reshape(lines.shape), -1, axis)
+        return np.asarray(np.moveaxis(solved.T.reshape(lines.shape), -1, axis))
 
     def project(self, values: AnyArray, axis: int = 0) -> FloatArray:
         """``B'`` along ``axis``, in float64."""

@@ -1,13 +1,23 @@
 """Warnings that a fit, though correct, is probably not what the user wanted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from sandwich_dask.errors import KnotsWarning, UndersmoothingWarning, warn
+from sandwich_dask.errors import (
+    KnotsWarning,
+    SandwichWarning,
+    UndersmoothingWarning,
+    ignoring,
+    listener,
+    scoped,
+    warn,
+)
 from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.models.grid.knots import MOST_KNOTS
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Solution
 
@@ -18,10 +28,18 @@ _BARELY_SMOOTHED = 0.9
 _CROWDED = 0.6
 
 
+@contextmanager
+def held_back() -> Iterator[list[Any]]:
+    """Collect our warnings in place of issuing them, for a fit that may not be the last."""
+    doubts: list[Any] = []
+    with scoped(listener, doubts.append), ignoring(SandwichWarning):
+        yield doubts
+
+
 def advise(problem: Problem, solution: Solution) -> None:
     """Warn of the first of the doubts that holds."""
     axes = problem.grid.axes
-    edfs = [axis.spectrum.edf(solution.lam[..., i]) for i, axis in enumerate(axes)]
+    edfs = [response.edf(axis, solution.lam[..., i]) for i, axis in enumerate(axes)]
     if message := _crowded(problem, edfs) or _too_few_knots(problem, edfs):
         warn(message, KnotsWarning)
     elif _barely_smoothed(problem, edfs):
@@ -35,14 +53,14 @@ def advise(problem: Problem, solution: Solution) -> None:
 
 def _used(axis: Axis, edf: FloatArray) -> float:
     """The largest share that any slice takes of the directions that ``lam`` can shrink."""
-    free = np.sum(axis.spectrum.eigenvalues == 0)
-    return float(np.nan_to_num(edf - free).max() / max(axis.spectrum.rank - free, 1))
+    free = axis.nullity
+    return float(np.nan_to_num(edf - free).max() / max(response.rank(axis) - free, 1))
 
 
 def _crowded(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
     grid = problem.grid
     for i, (axis, edf) in enumerate(zip(grid.axes, edfs, strict=True)):
-        rank, chosen = axis.spectrum.rank, problem.smoothness[i].option is None
+        rank, chosen = response.rank(axis), problem.smoothness[i].option is None
         if (
             chosen
             and rank < _CROWDED * min(axis.basis.distinct, len(axis))
@@ -62,8 +80,8 @@ def _too_few_knots(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
     given = grid.dimensions.per_axis(problem.options.knots, "knots")
     limited, better = [], [axis.knots for axis in grid.axes]
     for i, (axis, edf) in enumerate(zip(grid.axes, edfs, strict=True)):
-        rank, option = axis.spectrum.rank, problem.smoothness[i].option
-        most = min(len(axis) - 1, MOST_KNOTS)
+        rank, option = response.rank(axis), problem.smoothness[i].option
+        most = len(axis) - 1
         deliberate = option is not None and (option != "lam" or given[i] is not None)
         room = rank < len(axis) and axis.knots < most and not deliberate
         if room and _used(axis, edf) > _KNOT_LIMITED:
@@ -83,7 +101,7 @@ def _barely_smoothed(problem: Problem, edfs: Sequence[FloatArray]) -> bool:
     kept = [
         edf / len(axis)
         for axis, edf, given in zip(problem.grid.axes, edfs, problem.smoothness, strict=True)
-        if given.option is None and axis.spectrum.eigenvalues.any()
+        if given.option is None and response.rank(axis) > axis.nullity
     ]
     if not kept:
         return False

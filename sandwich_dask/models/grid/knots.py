@@ -1,11 +1,15 @@
-"""How many knots an axis gets. It depends on the shape and the options, never on the chunks."""
+"""How many knots an axis gets. It depends on the shape, options and data, never on the chunks."""
 
 import math
 from collections.abc import Sequence
 
-MOST_KNOTS = 8192  # the spectrum takes O(knots**3) time and O(knots**2) memory
-_DEFAULT_KNOTS = 2048
-_DEFAULT_COEFFICIENTS = 2**24
+from sandwich_dask.maths.pspline.axis import Axis
+
+# A core is small while it keeps to both of these.
+SMALL_KNOTS = 2048
+SMALL_COEFFICIENTS = 2**24
+# What the smoother may pass of the fastest wave that the knots can hold.
+_PASSED = 0.03
 _LEAST = 35
 _PER_WIDTH = 6
 _PER_EDF = 4
@@ -13,16 +17,30 @@ _PER_EDF = 4
 
 def for_width(span: float, fwhm: float) -> int:
     """Enough that a spike's response is the same wherever it falls between two knots."""
-    return max(_LEAST, math.ceil(min(_PER_WIDTH * span / fwhm, MOST_KNOTS)))
+    return max(_LEAST, math.ceil(min(_PER_WIDTH * span / fwhm, 2**62)))
 
 
 def for_edf(edf: float) -> int:
     """Enough that ``lam``, and not the knots, sets the degrees of freedom."""
-    return max(_LEAST, math.ceil(min(_PER_EDF * edf, MOST_KNOTS)))
+    return max(_LEAST, math.ceil(min(_PER_EDF * edf, 2**62)))
+
+
+def widest_spacing(axis: Axis, lam: float) -> float:
+    """The most samples that a segment can hold, with no loss, where ``axis`` has this ``lam``."""
+    wave = (lam * axis.stiffness * _PASSED) ** (0.5 / axis.penalty_order)
+    return float(max(math.pi * wave * min((axis.degree + 1) / 4, 1), 1))
+
+
+def for_spacing(most: int, spacing: float) -> int:
+    """Of an axis that can have ``most``. Thinning by less than half saves too little."""
+    return most if spacing < 2 else min(max(_LEAST, math.ceil(most / spacing)), most)
 
 
 def with_defaults(
-    knots: Sequence[int | None], most: Sequence[int], degrees: Sequence[int]
+    knots: Sequence[int | None],
+    most: Sequence[int],
+    degrees: Sequence[int],
+    coefficients: int | None = None,
 ) -> list[int]:
     """Cap each count at ``most``, and fill in those that are None.
 
@@ -31,13 +49,13 @@ def with_defaults(
 
     def thinned(share: float) -> list[int]:
         return [
-            min(top, min(max(1, int(top * share)), _DEFAULT_KNOTS) if given is None else given)
+            min(top, min(max(1, int(top * share)), SMALL_KNOTS) if given is None else given)
             for given, top in zip(knots, most, strict=True)
         ]
 
     def fits(share: float) -> bool:
         sizes = (k + degree if k else 1 for k, degree in zip(thinned(share), degrees, strict=True))
-        return math.prod(sizes) <= _DEFAULT_COEFFICIENTS
+        return math.prod(sizes) <= (coefficients or SMALL_COEFFICIENTS)
 
     if fits(1.0):
         return thinned(1.0)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,17 +12,21 @@ import numpy as np
 
 from sandwich_dask.engine.graph.chunked import chunks_of
 from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.halo.columns import Margin
+from sandwich_dask.engine.halo.plan import HaloPlan
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.engine.weighted.observed import as_flags, require_not_negative
 from sandwich_dask.engine.weighted.plan import WeightedPlan
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import FloatArray
-from sandwich_dask.maths.pspline.axis import P_SPLINE, SMOOTHING_SPLINE, Axis
+from sandwich_dask.maths.pspline.axis import MOST_KNOTS, P_SPLINE, SMOOTHING_SPLINE, Axis
 from sandwich_dask.maths.pspline.basis import SAME_PLACE
+from sandwich_dask.maths.pspline.stretch import halo
 from sandwich_dask.maths.selection.criterion import RULES, Criterion
 from sandwich_dask.models.grid import knots as knot_rules
 from sandwich_dask.models.grid.result.solution import Grid
 from sandwich_dask.models.grid.smoothness import Smoothness
+from sandwich_dask.models.grid.survey import Survey
 from sandwich_dask.models.inputs.arguments import (
     AxisSpec,
     Dimensions,
@@ -37,7 +41,12 @@ from sandwich_dask.models.inputs.options import Options
 MOST_SLICES = 10_000
 MOST_WEIGHTED_SLICES = 2**24
 MOST_AXES = 8
+ALL_MISSING = (
+    "Every cell is missing: NaN, infinite, masked or of zero weight. Check the data, and that the "
+    "mask is True for the cells to use."
+)
 _SMALL_CELLS = 2**20
+_USUAL_HALO = 16  # for the plan, where the data has yet to choose ``lam``
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,7 @@ class Problem:
     smoothness: tuple[Smoothness, ...]
     criterion: Criterion
     options: Options
+    survey: Survey
     mask: Any = None  # like ``weights``, checked to broadcast against the array
     weights: Any = None
 
@@ -73,10 +83,53 @@ class Problem:
         return Layout(grid.chunks or tuple((n,) for n in grid.shape), grid.bands)
 
     @property
+    def thinned(self) -> list[int]:
+        """Which of the axes have fewer knots than samples only to keep the core small."""
+        given = self.grid.dimensions.per_axis(self.options.knots, "knots")
+        return [
+            i
+            for i, (axis, amount) in enumerate(zip(self.grid.axes, self.smoothness, strict=True))
+            if given[i] is None and amount.leaves_knots(axis) and axis.knots < axis.most_knots
+        ]
+
+    @property
+    def knots_are_open(self) -> bool:
+        """Whether the data may change the knots. Given ``knots`` or ``lam`` keep their meaning."""
+        given = self.grid.dimensions.per_axis(self.options.knots, "knots")
+        return all(k is None for k in given) and all(s.option != "lam" for s in self.smoothness)
+
+    @property
+    def may_be_local(self) -> bool:
+        """Whether, with these knots, the core would cost more than a halo."""
+        axes = self.grid.axes
+        core = math.prod(axis.knots + axis.degree if axis.knots else 1 for axis in axes)
+        longest = max((axis.knots for axis in axes if axis.kind == P_SPLINE), default=0)
+        return longest > (
+            knot_rules.SMALL_KNOTS if self.knots_are_open else MOST_KNOTS
+        ) or core > max(knot_rules.SMALL_COEFFICIENTS, math.prod(map(len, axes)) // 4)
+
+    def with_knots(self, counts: Sequence[int]) -> "Problem":
+        pairs = zip(self.grid.axes, counts, strict=True)
+        axes = _shared([a if a.knots == count else replace(a, knots=count) for a, count in pairs])
+        return replace(self, grid=replace(self.grid, axes=axes))
+
+    @property
     def plan(self) -> Plan:
+        """That of the path which these knots take, and of the other if the data may call for it."""
+        if self.may_be_local:
+            return self._local_plan([axis.knots for axis in self.grid.axes])
+        if not (self.thinned and self.knots_are_open):
+            return self.global_plan
+        axes = enumerate(self.grid.axes)
+        finest = [a.most_knots if i in self.thinned else a.knots for i, a in axes]
+        return replace(self.global_plan, otherwise=self._local_plan(finest))
+
+    @cached_property
+    def global_plan(self) -> Plan:
         grid = self.grid
+        outlines = {k: axis.outline for k, axis in zip(grid.positions, grid.axes, strict=True)}
         common = (
-            self.layout,
+            Layout(grid.chunks or tuple((n,) for n in grid.shape), outlines),
             tuple(str(grid.dimensions.name(k)) for k in grid.positions),
             tuple(axis.knots for axis in grid.axes),
             np.dtype(self.array.dtype).itemsize,
@@ -86,6 +139,35 @@ class Problem:
             return Plan(*common)
         cell_bytes = 16 + 24 * (self.weights is not None) + 40 * bool(self.options.robust)
         return WeightedPlan(*common, cell_bytes)
+
+    def halo_plan(self, halos: Sequence[int], box_bytes: int, knots: Sequence[int] = ()) -> Plan:
+        """For one pass with these halos, whose work takes ``box_bytes`` for each cell of a box."""
+        plan, grid = self.global_plan, self.grid
+        inputs = [a for a in (self.array, self.mask, self.weights) if a is not None]
+        return HaloPlan(
+            plan.layout,
+            plan.names if knots else (),
+            tuple(knots),
+            plan.input_itemsize,
+            plan.output_itemsize,
+            {
+                k: Margin(cells, len(axis), axis.period is not None)
+                for k, axis, cells in zip(grid.positions, grid.axes, halos, strict=True)
+            },
+            sum(np.dtype(a.dtype).itemsize for a in inputs),
+            box_bytes,
+            self.survey.bytes_read,
+        )
+
+    def _local_plan(self, knots: Sequence[int]) -> Plan:
+        lams = self.fixed_lam.reshape(-1, len(knots)).max(0)
+        halos = [
+            round(_USUAL_HALO * axis.most_knots / max(count, 1))
+            if np.isnan(lam)
+            else halo(axis, lam, 2e-5)
+            for axis, lam, count in zip(self.grid.axes, lams, knots, strict=True)
+        ]
+        return self.halo_plan(halos, self.grid.dtype.itemsize * (20 if self.weighted else 3), knots)
 
     @cached_property
     def fixed_lam(self) -> FloatArray:
@@ -128,7 +210,8 @@ def pose(array: Any, axis: AxisSpec, options: Options) -> Problem:
     criterion = parse_criterion(options.criterion, options.inflation)
     mask = _per_cell(options.mask, "mask", dimensions, as_flags)
     weights = _per_cell(options.weights, "weights", dimensions, require_not_negative)
-    problem = Problem(array, grid, smoothness, criterion, options, mask, weights)
+    survey = Survey(dimensions, per, array, mask, weights)
+    problem = Problem(array, grid, smoothness, criterion, options, survey, mask, weights)
     if problem.weighted:
         require_weighable(problem, "mask, weights or robust")
     return problem
@@ -209,19 +292,24 @@ def _axes(
                     f"basis {of} is 'smoothing-spline', which is cubic with a knot at each sample. "
                     "Leave out knots, degree and penalty_order there, or use 'p-spline'."
                 )
-            knots = most[-1]
+            if (knots := most[-1]) > MOST_KNOTS:
+                raise InputError(
+                    f"A smoothing spline would have {knots:,} knots {of}, and the limit is "
+                    f"{MOST_KNOTS:,}. Use basis 'p-spline', which has none."
+                )
         elif knots is None:
             knots = smoothness[i].knots(period or float(np.ptp(x)))
-        if min(knots or 0, most[-1]) > knot_rules.MOST_KNOTS:
-            raise InputError(
-                f"There would be {min(knots, most[-1]):,} knots {of}, and the limit is "
-                f"{knot_rules.MOST_KNOTS:,}. Give fewer knots, with basis 'p-spline'."
-            )
         wanted.append(knots)
         settings.append((degree, order, kind, period))
     counts = knot_rules.with_defaults(wanted, most, [degree for degree, *_ in settings])
-    axes = [Axis(x, n, *rest) for x, n, rest in zip(samples, counts, settings, strict=True)]
-    return tuple(next(other for other in axes if other.same_as(axis)) for axis in axes)
+    return _shared(
+        [Axis(x, n, *rest) for x, n, rest in zip(samples, counts, settings, strict=True)]
+    )
+
+
+def _shared(axes: Sequence[Axis]) -> tuple[Axis, ...]:
+    """With one object for axes that are alike, so that their spectrum is computed once."""
+    return tuple(next(other for other in axes if other is a or other.same_as(a)) for a in axes)
 
 
 def _most_segments(x: FloatArray, period: float | None, of: str) -> int:
@@ -233,5 +321,4 @@ def _most_segments(x: FloatArray, period: float | None, of: str) -> int:
             f"period {of} is {period:g}, but the coords span {span:g}. Give one cycle of data, "
             "and the period in coordinate units (seconds, on a time axis)."
         )
-    # With both ends of the cycle given, the last sample lies on the first.
-    return len(x) - (span > period * (1 - SAME_PLACE))
+    return Axis(x, 0, period=period).most_knots

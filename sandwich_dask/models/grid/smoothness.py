@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.maths.pspline import response
+from sandwich_dask.maths.pspline.axis import P_SPLINE, Axis
 from sandwich_dask.maths.selection import width
 from sandwich_dask.models.grid import knots
 from sandwich_dask.models.inputs.coordinates import Scale
@@ -55,6 +56,10 @@ class Smoothness:
             return knots.for_width(span, self.value)
         return knots.for_edf(self.value) if self.option == "edf" else None
 
+    def leaves_knots(self, axis: Axis) -> bool:
+        """Whether the data may decide the knots, for all that this and the basis say."""
+        return self.option is None and axis.kind == P_SPLINE
+
     def lam(self, axis: Axis) -> Any:
         """``lam``, or NaN if it is to be chosen. Raises if the axis cannot reach the amount."""
         if self.option in (None, "lam"):
@@ -63,11 +68,11 @@ class Smoothness:
             return 0.0
         if self.option == "edf":
             lam = width.lam_for_edf(axis, self.value)
-            if abs(axis.spectrum.edf(lam) / self.value - 1) > 1e-6:
+            if abs(response.edf(axis, lam) / self.value - 1) > 1e-6:
                 raise InputError(
                     f"edf for {self.label} is {self.value:g}, which {len(axis)} samples with "
                     f"{axis.knots} knots cannot reach. Give a value from "
-                    f"{np.sum(axis.spectrum.eigenvalues == 0)} to {axis.spectrum.rank}."
+                    f"{axis.nullity} to {response.rank(axis)}."
                 )
             return lam
         lam = width.lam_for_fwhm(axis, self.value)
@@ -87,6 +92,6 @@ def _remedy(axis: Axis, reached: float, wanted: float) -> str:
     if reached < wanted:
         return f"The axis is too short for more than {reached:.4g}: give less, or use edf."
     narrowest = f"The narrowest that {axis.knots} knots allow is {reached:.4g}: "
-    if axis.knots < min(len(axis) - 1, knots.MOST_KNOTS):
+    if axis.knots < len(axis) - 1:
         return narrowest + "leave out knots, or give a larger fwhm."
     return narrowest + "give a larger fwhm, in coordinate units, or leave that axis unsmoothed."

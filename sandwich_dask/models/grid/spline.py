@@ -1,13 +1,18 @@
 """The sandwich smoother, as a ``Method``."""
 
+import json
 from typing import Any
 
+import numpy as np
+
 from sandwich_dask.engine.passes.plan import Plan
-from sandwich_dask.models.grid.advice import advise
-from sandwich_dask.models.grid.problem import Problem, require_weighable
+from sandwich_dask.models.grid.local.route import solve, source_of
+from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.fit import Fit
-from sandwich_dask.models.grid.unweighted import solve_unweighted
-from sandwich_dask.models.grid.weighted.solve import solve_weighted
+from sandwich_dask.models.grid.result.solution import Solution
+
+_LOCAL = "local.json"
+_STATISTICS = ("lam", "rss", "edf", "cells", "profiles")
 
 
 def plan(problem: Problem) -> Plan:
@@ -16,23 +21,34 @@ def plan(problem: Problem) -> Plan:
 
 
 def fit(problem: Problem) -> Fit:
-    cost = plan(problem)
     if problem.grid.chunks is not None:
-        cost.warn_of_huge_chunks()
-    solution = None if problem.weighted else solve_unweighted(problem)
-    if solution is None:
-        require_weighable(problem, "the missing cells that the array has")
-        solution = solve_weighted(problem)
-    else:
-        advise(problem, solution)
-    return Fit(problem.grid, solution, problem.criterion, problem.array)
+        plan(problem).warn_of_huge_chunks()
+    solved, solution = solve(problem)
+    problem.survey.release()
+    return Fit(solved.grid, solution, problem.criterion, problem.array)
 
 
 def keep(result: Fit, location: Any) -> None:
-    result.save(location)
+    """A local fit's coefficients are as large as the source, so only its numbers are kept."""
+    solution = result._solution
+    if (source := solution.source) is None:
+        result.save(location)
+        return
+    numbers = {name: np.asarray(getattr(solution, name)).tolist() for name in _STATISTICS}
+    settings = {name: getattr(source, name) for name in ("tolerance", "single", "holes")}
+    kept = {"knots": result.knots, "numbers": numbers, "source": settings}
+    location.child(_LOCAL).write_bytes(json.dumps(kept).encode())
 
 
 def resume(problem: Problem, location: Any) -> Fit:
+    if text := location.child(_LOCAL).read_bytes():
+        kept = json.loads(text)
+        problem = problem.with_knots(kept["knots"])
+        source = source_of(problem, **kept["source"])
+        numbers: dict[str, Any] = {name: np.array(v) for name, v in kept["numbers"].items()}
+        solution = Solution(None, **numbers, weighted=source.holes, source=source)
+        return Fit(problem.grid, solution, problem.criterion, problem.array)
+
     from sandwich_dask.models.grid.result.saved import load
 
     stored, _ = load(location, None)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 
@@ -30,7 +31,7 @@ def summary(
         "penalty_order": [axis.penalty_order for axis in axes],
         "period": [axis.period for axis in axes],
         "lam": map(_finite, lams),
-        "axis_edf": [_finite(a.spectrum.edf(lam)) for a, lam in zip(axes, lams, strict=True)],
+        "axis_edf": [_finite(response.edf(a, lam)) for a, lam in zip(axes, lams, strict=True)],
         "fwhm": map(_finite, widths),
     }
     overall = {"edf": solution.edf, "rss": solution.rss, **statistics, "cells": solution.cells}
@@ -38,6 +39,7 @@ def summary(
         "shape": list(grid.shape),
         "dims": names,
         "per": [str(grid.dimensions.name(k)) for k in grid.per],
+        "path": "global" if solution.source is None else "local",
         "criterion": criterion.name,
         "inflation": criterion.inflation,
         **{key: dict(zip(names, values, strict=True)) for key, values in by_axis.items()},
@@ -72,6 +74,8 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], str]:
     title = f"Sandwich fit of {' x '.join(map(str, summary['shape']))}"
     if summary["per"]:
         title += f", per {', '.join(summary['per'])}"
+    if summary.get("path") == "local":
+        title += ", solved locally"
     columns = [c for c in _COLUMNS if c != "period" or any(summary[c].values())]
     rows = [["axis", *(column.removeprefix("axis_") for column in columns)]]
     rows += [[name, *(_cell(summary[c][name]) for c in columns)] for name in summary["dims"]]

@@ -19,8 +19,9 @@ from sandwich_dask.models.inputs.arguments import PerAxis
 class Fit:
     """A tensor-product spline, with the statistics of its fit. Made by ``fit`` and ``load_fit``.
 
-    Arrays come from the coefficients and never from the data. They are lazy if the input was,
-    in its chunks unless ``chunks`` says otherwise. With ``per``, each number is an array with
+    Arrays are lazy if the input was, in its chunks unless ``chunks`` says otherwise. They come from
+    the coefficients, except on the local path of a large and detailed array: that has too many to
+    hold, so its arrays read the input again. With ``per``, each number is an array with
     one value for each slice.
     """
 
@@ -65,7 +66,7 @@ class Fit:
     @property
     def sigma(self) -> Any:
         """The noise sd, ``sqrt(rss / (N - edf))``; NaN if the fit interpolates."""
-        return self._by_slice(self._sigma())
+        return self._by_slice(self._solution.sigma)
 
     def fitted(self, *, chunks: Any = None) -> Any:
         """The smoothed array."""
@@ -76,9 +77,7 @@ class Fit:
 
         It is refused for a fit with missing cells, weights or ``robust``.
         """
-        return self._as_error(
-            surface.standard_error(self._grid, self._solution, self._sigma(), chunks)
-        )
+        return self._as_error(surface.standard_error(self._grid, self._solution, chunks))
 
     def derivative(self, order: PerAxis[int], *, chunks: Any = None) -> Any:
         """A mixed partial derivative on the input's grid, per coordinate unit or per second.
@@ -125,7 +124,7 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The settings and the statistics, ready for JSON. What is not finite is None."""
-        statistics = {"sigma": self._sigma(), "gcv": self._gcv()}
+        statistics = {"sigma": self._solution.sigma, "gcv": self._gcv()}
         return display.summary(
             self._grid, self._solution, self._criterion, self._widths(), statistics
         )
@@ -136,15 +135,9 @@ class Fit:
     def _repr_html_(self) -> str:
         return display.as_html(self.summary())
 
-    def _sigma(self) -> FloatArray:
-        solution = self._solution
-        spare = solution.cells - solution.edf
-        spare = np.where(spare > 1e-9 * solution.cells, spare, np.nan)
-        return np.asarray(np.sqrt(solution.rss / spare))
-
     def _gcv(self) -> FloatArray:
         solution = self._solution
-        return np.asarray(self._sigma() ** 2 * solution.cells / (solution.cells - solution.edf))
+        return np.asarray(solution.sigma**2 * solution.cells / (solution.cells - solution.edf))
 
     def _widths(self) -> list[FloatArray]:
         of = np.vectorize(width.fwhm, [float], excluded={0})

@@ -27,6 +27,7 @@ from sandwich_dask.maths.linalg.band import AnyArray
 from sandwich_dask.maths.pspline.axis import SETTINGS, Axis
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
+from sandwich_dask.models.grid.result.surface import with_coefficients
 from sandwich_dask.models.inputs.arguments import Dimensions
 from sandwich_dask.models.inputs.coordinates import Scale
 from sandwich_dask.storage.direct import DirectChunks
@@ -56,13 +57,13 @@ def save(
     location = Location.parse(path, storage_options)
     stale = replaceable(location, overwrite)
     folder = f"arrays-{uuid.uuid4().hex[:12]}"
-    grid, solution = saved.grid, saved.solution
+    grid, solution = saved.grid, with_coefficients(saved.grid, saved.solution)
     group = zarr.open_group(location.child(folder).zarr_store(read_only=False), mode="a")
     small = {name: getattr(solution, name) for name in _STATISTICS}
     small |= {f"x{i}": axis.x for i, axis in enumerate(grid.axes)}
     for name, values in small.items():
         _write(group, name, np.asarray(values))
-    _write(group, "coefficients", solution.coefficients)
+    _write(group, "coefficients", solution.coefficients, recut=saved.solution.source is None)
     if solution.holes is not None:
         # Any byte can occur, so a wider type leaves a value to mark a chunk that is lost.
         _write(group, "holes", solution.holes.astype(np.uint16))
@@ -175,7 +176,7 @@ def _fill_value(dtype: np.dtype[Any]) -> Any:
     return -np.inf if dtype.kind == "f" else np.iinfo(dtype).max
 
 
-def _write(group: zarr.Group, name: str, values: Any) -> None:
+def _write(group: zarr.Group, name: str, values: Any, recut: bool = True) -> None:
     limit = values.dtype.itemsize * setting("block-cells")
     chunks = da.core.normalize_chunks("auto", values.shape, limit=limit, dtype=values.dtype)
     # Coefficients hardly compress, and trying would take a tenth of a job's time.
@@ -183,7 +184,7 @@ def _write(group: zarr.Group, name: str, values: Any) -> None:
         name,
         shape=values.shape,
         dtype=values.dtype,
-        chunks=tuple(sizes[0] for sizes in chunks),
+        chunks=tuple(sizes[0] for sizes in (chunks if recut else values.chunks)),
         compressors=None if values.dtype.kind == "f" else "auto",
         fill_value=_fill_value(values.dtype),
         config={"write_empty_chunks": True},

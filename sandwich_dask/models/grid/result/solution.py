@@ -8,6 +8,7 @@ import numpy as np
 from sandwich_dask.engine.graph.windows import Chunks
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.models.grid.result.local import Source
 from sandwich_dask.models.inputs.arguments import Dimensions
 from sandwich_dask.models.inputs.coordinates import Scale
 
@@ -71,3 +72,10 @@ class Solution:
     profiles: FloatArray  # (*slices, d, 2, points): lam, and the log criterion there
     holes: Any = None  # where output is NaN, packed as in ``engine.weighted.holes``
     weighted: bool = False  # the fit had holes or weights, so its smoother is not separable
+    source: Source | None = None  # of a local fit, whose ``coefficients`` and ``holes`` are None
+
+    @property
+    def sigma(self) -> FloatArray:
+        """The noise sd; NaN if the fit interpolates."""
+        spare = self.cells - self.edf
+        return np.asarray(np.sqrt(self.rss / np.where(spare > 1e-9 * self.cells, spare, np.nan)))

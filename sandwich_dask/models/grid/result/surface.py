@@ -2,19 +2,28 @@
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from sandwich_dask.engine.graph.chunked import map_located, normalised
-from sandwich_dask.engine.graph.layout import Layout
-from sandwich_dask.engine.graph.windows import Chunks, Region
+from sandwich_dask.engine.graph.chunked import as_dask, map_located, normalised
+from sandwich_dask.engine.graph.layout import grouped
+from sandwich_dask.engine.graph.windows import Chunks, Region, sizes_of
+from sandwich_dask.engine.halo.mapping import even_chunks, spread
+from sandwich_dask.engine.halo.reading import read_boxes
 from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.passes.rotate import part_of
+from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.engine.weighted import holes
+from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.pspline import response
+from sandwich_dask.maths.pspline.rows import Coefficients, Rows, RowsAt
+from sandwich_dask.maths.pspline.stretch import halo
+from sandwich_dask.models.grid.result.local import BoxSmoother, map_boxes
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.inputs.arguments import whole_number
 
@@ -61,16 +70,20 @@ def evaluate(
 
     On the input's own grid, with no ``samples``, it is NaN at the holes.
     """
+    lengths = dict(zip(grid.positions, map(len, samples or grid.axes), strict=True))
+    shape = tuple(lengths.get(k, n) for k, n in enumerate(grid.shape))
+    if chunks is not None:
+        chunks = normalised(chunks, shape, grid.dtype)
+    elif grid.chunks is not None:
+        chunks = grid.chunks if samples is None else _resampled_chunks(grid, samples, shape)
+    if solution.source is not None:
+        rows = local_rows(grid, solution, samples, orders)
+        return _locally(grid, solution, rows, chunks, blank=samples is None)
     bands = grid.bands
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
         x, order = samples[i] if samples else axis.x, orders[i] if orders else 0
         if x is not axis.x or order:
             bands[k] = axis.basis.evaluate(x, order)
-    shape = tuple(len(bands[k]) if k in bands else n for k, n in enumerate(grid.shape))
-    if chunks is not None:
-        chunks = normalised(chunks, shape, grid.dtype)
-    elif grid.chunks is not None:
-        chunks = grid.chunks if samples is None else _resampled_chunks(grid, samples, shape)
     values = reconstruct(solution.coefficients, bands, chunks, grid.dtype)
     if samples is not None or solution.holes is None:
         return values
@@ -79,6 +92,15 @@ def evaluate(
 
 def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
     """One region of the fitted values, from the coefficients under it alone."""
+    if (source := solution.source) is not None:
+        rows = local_rows(grid, solution)
+        box = tuple(
+            rows[k].reach(r.start, r.stop) if k in rows else (r.start, r.stop)
+            for k, r in enumerate(region)
+        )
+        cells = (read_boxes(a, [box], grid.positions)[0] for a in spread(source.arrays))
+        smoother = _smoother(grid, solution, rows, blank=True)
+        return smoother(region, tuple(slice(*span) for span in box), *cells)
     if not isinstance(coefficients := solution.coefficients, np.ndarray):
         coefficients = coefficients.map_blocks(np.asarray, dtype=coefficients.dtype)
     carried = tuple(slice(None) if k in grid.positions else part for k, part in enumerate(region))
@@ -90,6 +112,75 @@ def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
     return holes.blank_at(values, solution.holes, region, grid.shape)
 
 
+def local_rows(
+    grid: Grid,
+    solution: Solution,
+    samples: Sequence[FloatArray] | None = None,
+    orders: Sequence[int] | None = None,
+) -> dict[int, Rows]:
+    """What a local fit is to give along each smoothed axis, with the widest halo of any slice."""
+    assert solution.source is not None
+    rows = {}
+    for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
+        lams, order = solution.lam[..., i], orders[i] if orders else 0
+        cells = max(
+            halo(axis, float(lam), solution.source.tolerance) for lam in (lams.min(), lams.max())
+        )
+        own = samples is None or samples[i] is axis.x
+        rows[k] = Rows(axis, cells, order) if own else RowsAt(axis, cells, order, x=samples[i])  # type: ignore[index]
+    return rows
+
+
+def with_coefficients(grid: Grid, solution: Solution) -> Solution:
+    """A local fit as a global one, to be streamed. This reads the source now, to look for holes."""
+    if (source := solution.source) is None:
+        return solution
+    rows = {k: Coefficients.of(r.axis, r.halo) for k, r in local_rows(grid, solution).items()}
+    shape = tuple(len(rows[k]) if k in rows else n for k, n in enumerate(grid.shape))
+    tasks = grouped(grid.chunks or even_chunks(grid.shape), grid.positions)
+    chunks = normalised(tuple(map(max, tasks)), shape, grid.dtype)
+    coefficients = _locally(grid, solution, rows, chunks, blank=False)
+
+    given = [as_dask(a, tasks) for a in spread(replace(source, coarse=None).arrays)]
+    pack = functools.partial(_pack, source.mask is not None, holes.packed_axis(grid.shape))
+    sizes = tuple(map(sizes_of, holes.byte_ranges(tasks)))
+    bits = map_located("holes", pack, *given, at=tasks, chunks=sizes, dtype=np.uint8)
+    has_holes = bool(compute(bits.any(), label="look for holes")[0])
+    packed = holes.joined_bits(bits, tasks) if has_holes and source.coarse is None else None
+    weighted = solution.weighted or has_holes
+    return replace(
+        solution, coefficients=coefficients, holes=packed, weighted=weighted, source=None
+    )
+
+
+def _pack(has_mask: bool, axis: int, region: Region, *cells: AnyArray) -> AnyArray:
+    return holes.pack(~weigh_cells(has_mask, region, *cells)[1], region, axis)
+
+
+def _locally(
+    grid: Grid, solution: Solution, rows: Mapping[int, Rows], chunks: Chunks | None, blank: bool
+) -> Any:
+    assert solution.source is not None
+    smoother = _smoother(grid, solution, rows, blank)
+    return map_boxes("smooth", smoother, solution.source, rows, chunks, grid.dtype)
+
+
+def _smoother(grid: Grid, solution: Solution, rows: Mapping[int, Rows], blank: bool) -> BoxSmoother:
+    source = solution.source
+    assert source is not None
+    return BoxSmoother(
+        rows,
+        grid.per,
+        solution.lam,
+        solution.sigma,
+        grid.dtype if source.single else np.dtype(float),
+        has_mask=source.mask is not None,
+        has_coarse=source.coarse is not None,
+        robust=source.robust,
+        blank=blank,
+    )
+
+
 def require_standard_error(weighted: bool) -> None:
     """Refuse standard errors for a fit that is, or will be, ``weighted``."""
     if weighted:
@@ -99,12 +190,12 @@ def require_standard_error(weighted: bool) -> None:
         )
 
 
-def standard_error(grid: Grid, solution: Solution, sigma: FloatArray, chunks: Any = None) -> Any:
+def standard_error(grid: Grid, solution: Solution, chunks: Any = None) -> Any:
     """``sigma * sqrt(diag S)`` for complete data: an outer product, so the core is not needed."""
     require_standard_error(solution.weighted)
-    factors = [grid.spread(sigma)]
+    factors = [grid.spread(solution.sigma)]
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
-        leverage = axis.spectrum.leverage(axis.band, solution.lam[..., i])
+        leverage = response.leverage(axis, solution.lam[..., i])
         factors.append(grid.spread(np.sqrt(np.maximum(leverage, 0)), k))
     function = functools.partial(_outer, factors, grid.dtype)
     chunks = grid.chunks if chunks is None else normalised(chunks, grid.shape, grid.dtype)
@@ -124,7 +215,7 @@ def _resampled_chunks(grid: Grid, samples: Sequence[FloatArray], shape: tuple[in
     """Chunks no larger than the fit's tasks, and with windows no larger either."""
     assert grid.chunks is not None
     sizes: list[Any] = list(grid.chunks)
-    tasks = Layout(grid.chunks, grid.bands).task_chunks
+    tasks = grouped(grid.chunks, grid.positions)
     for k, axis, x in zip(grid.positions, grid.axes, samples, strict=True):
         if x is not axis.x:
             travel = float(np.abs(np.diff(x)).sum())

@@ -1,0 +1,169 @@
+"""Evaluating a local fit: each box of the output from the source's cells under it and its halo."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sandwich_dask.engine.graph.windows import Chunks, Region
+from sandwich_dask.engine.halo.mapping import map_halo
+from sandwich_dask.engine.weighted.observed import weigh_cells
+from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.linalg.transform import BandProduct
+from sandwich_dask.maths.pspline.rows import Rows
+from sandwich_dask.maths.pspline.stretch import Stretch
+
+_WIDEST_BAND = 160  # past this, weights on the samples cost more than solving for coefficients
+_TILE_CELLS = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What a local fit keeps in place of its coefficients."""
+
+    array: Any
+    mask: Any
+    weights: Any
+    coarse: Any  # with ``fill``, a rough surface on the whole grid
+    robust: bool
+    tolerance: float  # of the halo, as a share of a spike
+    single: bool  # float32's rounding is small beside the noise
+    holes: bool  # there are known to be missing cells or weights
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [a for a in (self.array, self.mask, self.weights, self.coarse) if a is not None]
+
+
+@dataclass(frozen=True, eq=False)
+class BoxSmoother:
+    """The function of ``map_halo``. It holds none of the data."""
+
+    rows: Mapping[int, Rows]  # what the output has along each smoothed axis
+    per: tuple[int, ...]
+    lam: FloatArray  # (*slices, d)
+    sigma: FloatArray  # (*slices,)
+    precision: np.dtype[Any]
+    has_mask: bool
+    has_coarse: bool
+    robust: bool
+    blank: bool  # the output is on the input's grid, and NaN at its holes
+    _products: dict[Any, BandProduct] = field(default_factory=dict)
+
+    def __call__(self, region: Region, box: Region, *cells: AnyArray) -> AnyArray:
+        if not self.per:
+            return self._slice((), region, box, cells)
+        out = np.empty([part.stop - part.start for part in region], self.precision)
+        for index, within in slices_of(region, self.per):
+            out[within] = self._slice(index, region, box, [a[within] for a in cells])
+        return out
+
+    def _slice(
+        self, index: tuple[int, ...], region: Region, box: Region, cells: Sequence[AnyArray]
+    ) -> AnyArray:
+        stretches = {
+            k: Stretch(rows.axis, float(lam), box[k].start, box[k].stop)
+            for (k, rows), lam in zip(self.rows.items(), self.lam[index], strict=True)
+        }
+        given = cells[: len(cells) - self.has_coarse]
+        if len(given) == 1 and not self.robust:
+            with np.errstate(invalid="ignore", over="ignore"):
+                out = self._complete(stretches, region, cells[0])
+                if np.isfinite(out.sum()):
+                    return out
+        from sandwich_dask.maths.weighted import local as weighted
+
+        values, used, weights = weigh_cells(self.has_mask, region, *given)
+        out = weighted.coefficients(
+            values.astype(self.precision, copy=False),
+            used if weights is None else weights,
+            stretches,
+            float(self.sigma[index]),
+            self.robust,
+            cells[-1] if self.has_coarse else None,
+        )
+        for k, near in stretches.items():
+            out = BandProduct(self._band(k, near, region), out.dtype)(out, k)
+        if self.blank and not self.has_coarse:
+            own = (
+                slice(r.start - b.start, r.stop - b.start) for r, b in zip(region, box, strict=True)
+            )
+            out = np.where(used[tuple(own)], out, np.nan)
+        return out
+
+    def _complete(
+        self, stretches: Mapping[int, Stretch], region: Region, values: AnyArray
+    ) -> AnyArray:
+        banded = []
+        for k, near in stretches.items():
+            width = 2 * self.rows[k].halo + 1
+            if width <= _WIDEST_BAND and values.size >= 4 * width * values.shape[k]:
+                banded.append(k)
+            else:
+                values = near.project(values, k)
+        # The first axis is the cheapest to multiply along, so it takes the largest product.
+        for k in sorted(banded):
+            product = self._product(k, stretches[k], region)
+            values = product(values.astype(self.precision, copy=False), k)
+        for k in stretches.keys() - banded:
+            near = stretches[k]
+            values = BandProduct(self._band(k, near, region))(near.solve(values, k), k)
+        return values
+
+    def _band(self, k: int, near: Stretch, region: Region) -> Band:
+        return self.rows[k].band(near, region[k].start, region[k].stop)
+
+    def _product(self, k: int, near: Stretch, region: Region) -> BandProduct:
+        """From a box's samples straight to the output's rows. Boxes in a line share it."""
+        rows, span = self.rows[k], (region[k].start, region[k].stop)
+        if (product := self._products.get(key := (k, near.lam, span))) is None:
+            if len(self._products) > 256:
+                self._products.clear()
+            band = near.weights(rows.band(near, *span), rows.homes(*span), rows.halo)
+            product = self._products[key] = BandProduct(band, self.precision)
+        return product
+
+
+def slices_of(region: Region, per: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
+    """Each slice along ``per`` that a region meets: its index, and its part of the region."""
+    for local in np.ndindex(*(region[k].stop - region[k].start for k in per)):
+        at = dict(zip(per, local, strict=True))
+        within = (slice(at[k], at[k] + 1) if k in at else slice(None) for k in range(len(region)))
+        yield tuple(region[k].start + i for k, i in at.items()), tuple(within)
+
+
+def map_boxes(
+    step: str,
+    function: Any,
+    source: Source,
+    rows: Mapping[int, Rows],
+    chunks: Chunks | None,
+    dtype: Any,
+) -> Any:
+    """``function`` on each box, lazily in ``chunks``, or with None now."""
+    shape = [len(rows[k]) if k in rows else n for k, n in enumerate(source.array.shape)]
+    reach = {k: along.reach for k, along in rows.items()}
+    # Across a large hole the fit is not local, so there the boxes must not follow the chunks.
+    tiles = _tiles(shape, rows) if source.holes else None
+    return map_halo(
+        step,
+        function,
+        source.arrays,
+        reach=reach,
+        chunks=chunks,
+        dtype=dtype,
+        shape=shape,
+        tiles=tiles,
+    )
+
+
+def _tiles(shape: Sequence[int], rows: Mapping[int, Rows]) -> dict[int, int]:
+    """Sides that the shape and the halos alone determine: powers of two, as most chunks are."""
+    sides: dict[int, int] = {}
+    room = float(_TILE_CELLS)
+    for done, k in enumerate(sorted(rows, key=lambda k: shape[k])):
+        side = max(room ** (1 / (len(rows) - done)), 3 * rows[k].halo, 1)
+        sides[k] = min(2 ** round(np.log2(side)), shape[k])
+        room /= sides[k]
+    return sides
