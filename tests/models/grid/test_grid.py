@@ -316,7 +316,7 @@ def test_bad_options_are_named_before_any_read(options, message):
         (np.zeros((0, 3)), {}, "shape"),
         (3.0, {}, "at least one axis"),
         ("scan.zarr", {}, "smooth_store"),
-        (unreadable((10**5,)), {"knots": 10**4}, "limit is 8,192"),
+        (unreadable((10**5,)), {"basis": "smoothing-spline"}, "limit is 8,192"),
         (unreadable((10**5, 9)), {"per": 0}, "limit is 10,000"),
     ],
 )

@@ -71,7 +71,7 @@ def needs_more_knots(problem: Problem) -> bool:
 
 def source_of(problem: Problem, tolerance: float, single: bool, holes: bool) -> Source:
     """What a local fit keeps. With ``fill``, this makes a coarse fit of the whole array now."""
-    coarse = _coarse_surface(problem) if problem.options.fill else None
+    coarse = coarse_surface(problem) if problem.options.fill else None
     arrays = problem.array, problem.mask, problem.weights
     if isinstance(problem.array, np.ndarray):
         # The caller may go on to change them, which must not change the fit.
@@ -203,7 +203,7 @@ def _local_solution(problem: Problem, choice: Choice) -> Solution:
     return solution
 
 
-def _coarse_surface(problem: Problem) -> AnyArray:
+def coarse_surface(problem: Problem) -> AnyArray:
     """For the depths of large holes, which no halo reaches across. Lazy if the input is."""
     axes = problem.grid.axes
     counts = knots.with_defaults(
