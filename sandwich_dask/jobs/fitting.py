@@ -8,6 +8,7 @@ from sandwich_dask import errors
 from sandwich_dask.jobs.report import Recorder
 from sandwich_dask.jobs.request import Request
 from sandwich_dask.jobs.resume.workspace import Workspace
+from sandwich_dask.models.grid.local.route import needs_more_knots
 from sandwich_dask.models.grid.methods import method_of
 from sandwich_dask.storage.disk import explaining
 
@@ -17,6 +18,16 @@ class Fitted:
     request: Request
     fit: Any  # a ``Smoothed``, and a ``Fit`` if the job asks for more than that gives
     summary: Mapping[str, Any]
+
+
+def warn_if_thinned(request: Request, summary: Mapping[str, Any]) -> None:
+    """Of a stored fit by release 0.1, which had no ``path``. It may read the survey now."""
+    if "knots" in summary and "path" not in summary and needs_more_knots(request.problem):
+        errors.warn(
+            "This result was fitted by an earlier release, whose knots were too few for the "
+            "detail in the data. Use overwrite=True (--overwrite) to keep that detail.",
+            errors.KnotsWarning,
+        )
 
 
 def fit_or_resume(
@@ -34,12 +45,14 @@ def fit_or_resume(
         for warning in note["warnings"]:
             category = getattr(errors, warning["category"], errors.SandwichWarning)
             errors.warn(warning["message"], category)
+        warn_if_thinned(request, note["summary"])
         return Fitted(request, method.resume(request.problem, kept), note["summary"])
 
     earlier = len(recorder.report.warnings)
     fit = method.fit(request.problem)
-    recorder.add(bytes_read=request.plan.as_dict()["bytes_read"])
     summary, issued = fit.summary(), recorder.report.warnings[earlier:]
+    other = request.plan.otherwise if summary.get("path") == "local" else None
+    recorder.add(bytes_read=(other or request.plan).bytes_read)
     before_saving()
     kept.clear()
     with explaining("write", kept):
