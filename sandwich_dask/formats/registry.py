@@ -71,13 +71,6 @@ def _holds_variables(source: Source) -> bool:
     return hasattr(source, "result")
 
 
-def _open_netcdf(location: Location) -> Source:
-    from sandwich_dask.formats.cf.dataset import DatasetSource
-    from sandwich_dask.formats.netcdf.read import read_netcdf
-
-    return DatasetSource("NetCDF", str(location), read_netcdf(location))
-
-
 def _open_zipped(location: Location) -> Source:
     return _open_zarr(zipped.open_zipped(location), str(location))
 
@@ -95,9 +88,10 @@ FORMATS = (
     Format(
         "NetCDF",
         (".nc", ".nc4", ".nc3", ".cdf", ".netcdf"),
-        rb"CDF[\x01\x02\x05]|" + HDF5,
-        "registry:_open_netcdf",
+        rb"CDF[\x01\x02\x05]|(.{512})?" + HDF5,
+        "cf.opening:open_netcdf",
         ("netcdf", "netCDF4"),
+        join="cf.opening:open_series",
         accepts=_holds_variables,
     ),
     Format(

@@ -1,19 +1,16 @@
-"""A source that is one unnamed array: a bare Zarr array, a scan or a stack."""
+"""A source that is one bare Zarr array."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.cf.packing import result_attrs, unpack
+from sandwich_dask.formats.cf.packing import as_variable, result_attrs
 from sandwich_dask.formats.common.base import Output, Variable
-from sandwich_dask.formats.common.tree import RECORD, Node, unnamed_dims
+from sandwich_dask.formats.common.tree import Node, unnamed_dims
 from sandwich_dask.formats.zarr.write import ZarrWriter
-
-_TILE = 512
+from sandwich_dask.labelled.selection import Catalogue, Header
 
 
 @dataclass(frozen=True)
@@ -41,40 +38,13 @@ class SingleSource:
 
 
 def bare_array(node: Node, where: str) -> SingleSource:
-    """A Zarr array on its own. Every dimension is smoothed, unless its name says channels."""
+    """A Zarr array on its own. Its dimensions mean what their names say."""
     dims = node.dims or unnamed_dims(node.data.ndim)
-    names = {dim.lower() for dim in dims}
-    channels = {"channel", "channels"} | ({"c", "s"} if {"y", "x"} <= names else set())
-    per = tuple(dim for dim in dims if dim.lower() in channels)
-    smoothed = tuple(dim for dim in dims if dim not in per)
-    stated = node.attrs.get("spacing") if RECORD in node.attrs else None  # by ``image_node``
-    coords = even_coords(dims, node.data.shape, stated) if isinstance(stated, dict) else {}
-    variable = Variable("", unpack(node.data, node.attrs, where), dims, coords, smoothed, per)
+    if len(set(dims)) < len(dims):
+        raise InputError(f"{where} repeats a dimension, {dims}. Name them apart with --axes.")
+    header = Header(dims, node.data.shape, node.data.dtype, node.attrs)
+    variable = as_variable("", node, Catalogue({"": header}, {"": {}}, np.asarray), where)
+    per = tuple(dim for dim, role in variable.roles.items() if role == "channel")
+    per = tuple(dim for dim in per if dim not in variable.default_dims)
+    variable = replace(variable, default_per=per)
     return SingleSource("Zarr", where, variable, node, node.like.metadata.zarr_format)
-
-
-def even_coords(
-    dims: Sequence[str], shape: Sequence[int], spacing: Mapping[str, float]
-) -> dict[str, NDArray[Any]]:
-    """Coordinates from 0 for each dimension whose step is stated; writers put 0 for unknown."""
-    return {
-        dim: np.arange(size) * float(spacing[dim])
-        for dim, size in zip(dims, shape, strict=True)
-        if 0 < abs(spacing.get(dim, 0)) < np.inf
-    }
-
-
-def image_node(variable: Variable, spacing: Mapping[str, float], units: Mapping[str, str]) -> Node:
-    """How a scan or a stack is laid out in Zarr: in tiles that divide the pieces it is read in."""
-    data = variable.data
-    chunks = tuple(
-        1 if dim in variable.default_per else min(size, _TILE) if piece >= size else piece
-        for dim, size, piece in zip(variable.dims, data.shape, data.chunks, strict=True)
-    )
-    attrs: dict[str, Any] = {
-        "spacing": {dim: spacing[dim] for dim in variable.coords},
-        "spacing_units": {dim: units[dim] for dim in variable.coords if dim in units},
-    }
-    if variable.affine is not None:
-        attrs["affine"] = variable.affine
-    return Node(data, variable.dims, attrs, chunks)

@@ -10,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import InputError, ignoring
+from sandwich_dask.labelled import decoding
+from sandwich_dask.labelled.axes import unwrapped
 from sandwich_dask.labelled.derivatives import Step, derivative_attrs, error_attrs
-from sandwich_dask.labelled.packing import PACKING, RANGES, packing_of
+from sandwich_dask.labelled.packing import PACKING
 
 _REFERENCES = ("coordinates", "grid_mapping", "bounds", "climatology", "cell_measures")
 # What still holds of an unchanged variable's encoding, wherever it is written next.
@@ -31,15 +33,13 @@ class Labels:
     @classmethod
     def of(cls, array: xr.DataArray, given: Mapping[Hashable, Any]) -> "Labels":
         """The labels that still hold once the values have changed. ``given`` is ``coords``."""
-        packed = "scale_factor" in array.encoding or "add_offset" in array.encoding
-        attrs = {k: v for k, v in array.attrs.items() if not (packed and k in RANGES)}
         encoding = {k: v for k, v in array.encoding.items() if k in _REFERENCES}
         coords, substitutes = portable(array.coords.to_dataset()).coords, {}
         for dim, x in given.items():
             name = x.name if isinstance(x, xr.DataArray) else None
             is_own = name in coords and coords[name].dims == (dim,)
             substitutes[dim] = name if is_own else dim, dict(getattr(x, "attrs", {}))
-        return cls(array.name, array.dims, coords, attrs, encoding, substitutes)
+        return cls(array.name, array.dims, coords, dict(array.attrs), encoding, substitutes)
 
     def fitted_on(self, dim: Hashable) -> tuple[Hashable, Mapping[Any, Any]] | None:
         """The name and attributes of the coordinate along which ``dim`` was fitted, if any."""
@@ -84,6 +84,7 @@ class Labels:
         own |= {
             "stacked": stacked,
             "substitutes": [(dim, *other) for dim, other in self.substitutes.items()],
+            "cftime": [name for name, x in dataset.coords.items() if _holds_cftime(x)],
             "coords": {name: dataset[name].attrs for name in dataset.coords},
         }
         for variable in dataset.variables.values():
@@ -95,8 +96,15 @@ class Labels:
 
     @classmethod
     def read(cls, store: Any, dims: tuple[Hashable, ...]) -> "Labels":
-        dataset = xr.open_zarr(store, chunks=None, consolidated=True, decode_timedelta=True).load()
+        with ignoring(xr.SerializationWarning):  # on dates that only cftime can hold
+            dataset = xr.open_zarr(
+                store, chunks=None, consolidated=True, decode_timedelta=True
+            ).load()
         own = json.loads(dataset.attrs["labels"], object_hook=_from_json)
+        if names := own.get("cftime"):  # xarray turns those of the usual calendar into NumPy's
+            coder = xr.coders.CFDatetimeCoder(use_cftime=True)
+            dates = xr.open_zarr(store, chunks=None, consolidated=True, decode_times=coder)
+            dataset = dataset.assign_coords({name: dates[name].variable.load() for name in names})
         dataset = portable(dataset.set_coords(list(dataset.data_vars)))
         for name, attrs in own["coords"].items():
             dataset[name].attrs = attrs
@@ -110,10 +118,13 @@ def portable(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.copy()
     for variable in dataset.variables.values():
         kept = {key: value for key, value in variable.encoding.items() if key in _PORTABLE}
-        if kept and "dtype" in variable.encoding and variable.dtype.kind not in "OSUT":
+        is_text = variable.dtype.kind in "OSUT" and "units" not in kept  # else cftime's dates
+        if kept and "dtype" in variable.encoding and not is_text:
             kept["dtype"] = variable.encoding["dtype"]
         variable.encoding = kept
-        if variable.chunks:
+        if variable.chunks and variable.dtype.kind == "O" and "units" in kept:
+            variable.load()  # xarray cannot write lazy bounds of cftime's dates to Zarr
+        elif variable.chunks:
             variable.data = _evenly(variable.data)
     return dataset
 
@@ -124,19 +135,7 @@ def _evenly(values: Any) -> Any:
 
 
 def decoded(array: xr.DataArray) -> xr.DataArray:
-    """In physical units, with NaN for holes, even if it was opened with decoding off."""
-    if not (stated := {key: array.attrs[key] for key in PACKING if key in array.attrs}):
-        return array
-    values = array.data
-    if packing := packing_of(array.dtype, stated, repr(array.name)):
-        scaling = (np.asarray(stated[key]) for key in PACKING[:2] if key in stated)
-        packing = replace(packing, dtype=np.result_type(packing.dtype, *scaling))  # as in xarray
-        decode, lazy = packing.decode, isinstance(values, da.Array)
-        values = values.map_blocks(decode, dtype=packing.dtype) if lazy else decode(values)
-    array = array.copy(deep=False, data=values)
-    array.attrs = {k: v for k, v in array.attrs.items() if k not in stated}
-    array.encoding = array.encoding | stated
-    return array
+    return decoding.decoded(array).array
 
 
 def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
@@ -161,10 +160,16 @@ def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
 def _same_labels(left: xr.DataArray, right: xr.DataArray, dim: Hashable) -> bool:
     if dim not in left.coords or dim not in right.coords:
         return True
-    a, b = left[dim].values, right[dim].values
+    a, b = (np.asarray(getattr(x.data, "magnitude", x.data)) for x in (left[dim], right[dim]))
+    if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
+        a, b = unwrapped(a, 360), unwrapped(b, 360)  # as a job holds longitudes
     if a.dtype.kind == b.dtype.kind == "f" and a.dtype != b.dtype:
         a, b = a.astype(np.float32), b.astype(np.float32)
     return bool(np.array_equal(a, b))
+
+
+def _holds_cftime(array: xr.DataArray) -> bool:
+    return array.dtype == object and all(hasattr(value, "calendar") for value in array.values.flat)
 
 
 def _as_json(value: Any) -> Any:

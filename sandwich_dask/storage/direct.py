@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
 from sandwich_dask.storage.disk import write_whole
+from sandwich_dask.storage.intact import WholeChunks, is_whole_blosc
 from sandwich_dask.storage.presence import GuardedStore
 from sandwich_dask.storage.unpublished import UnpublishedStore
 
@@ -38,7 +39,7 @@ class DirectChunks:
     def of(cls, array: Any, region: Region) -> "DirectChunks | None":
         """None unless ``region`` of ``array`` is a few chunks of the plain kind."""
         store = array.store
-        while isinstance(store, UnpublishedStore | GuardedStore):
+        while isinstance(store, UnpublishedStore | GuardedStore | WholeChunks):
             store = store.inner
         if type(store) is not LocalStore or array.dtype.kind not in "iuf":
             return None
@@ -52,7 +53,10 @@ class DirectChunks:
         parts = []
         for key, in_chunk, in_region in self._pieces(region):
             try:
-                decoded = self.codec.decode((self.root / key).read_bytes())
+                content = (self.root / key).read_bytes()
+                if isinstance(self.codec, numcodecs.Blosc) and not is_whole_blosc(content):
+                    return None
+                decoded = self.codec.decode(content)
                 chunk = np.frombuffer(decoded, self.array.dtype).reshape(self.array.chunks)
             except (OSError, RuntimeError, ValueError):
                 return None

@@ -71,11 +71,12 @@ def _guarded_array(array: Any) -> Any:
     from zarr.storage import LocalStore, MemoryStore, StorePath
 
     from sandwich_dask.storage.given import GivenStore
+    from sandwich_dask.storage.intact import WholeChunks, checked
     from sandwich_dask.storage.location import Location
     from sandwich_dask.storage.presence import GuardedStore, Presence
 
     store = array.store
-    if isinstance(store, GuardedStore | MemoryStore):
+    if isinstance(store, GuardedStore | WholeChunks | MemoryStore):
         return array
     name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
     presence = Presence([posixpath.join(array.path, name)])
@@ -91,4 +92,4 @@ def _guarded_array(array: Any) -> Any:
             presence.expect(array.path, keys)
     label = str(store.root) if on_disk else GivenStore(store).label
     place = StorePath(GuardedStore(store, presence, "", label), array.path)
-    return zarr.Array(zarr.AsyncArray(array.metadata, place, array.config))
+    return checked(zarr.Array(zarr.AsyncArray(array.metadata, place, array.config)))

@@ -1,18 +1,21 @@
-"""A stored array decoded as it is read, and the attributes of its result."""
+"""A stored array as the variable that it stands for, and the attributes of its result."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
 
-from sandwich_dask.formats.common.base import LazyArray, Output
+from sandwich_dask.formats.common.base import LazyArray, Output, Variable
 from sandwich_dask.formats.common.reading import FileArray, Region
-from sandwich_dask.formats.common.tree import RECORD
+from sandwich_dask.formats.common.tree import RECORD, Node, split
+from sandwich_dask.labelled.angles import turn_of
 from sandwich_dask.labelled.derivatives import derivative_attrs, error_attrs
 from sandwich_dask.labelled.packing import PACKING, RANGES, Packing, packing_of
+from sandwich_dask.labelled.selection import FLAGS, Catalogue
 
-_STALE = (*PACKING, *RANGES, "least_significant_digit", "_Quantize")
+_STALE = (*PACKING, *RANGES, *FLAGS, "least_significant_digit", "quantization")
+_STALE_PREFIXES = ("_Quantize", "quantization_", "STATISTICS_")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +27,48 @@ class Unpacked(FileArray):
         return self.packing.decode(self.stored[region])
 
 
-def unpack(stored: LazyArray, attrs: Mapping[str, Any], where: str) -> LazyArray:
+def unpack(
+    stored: LazyArray, attrs: Mapping[str, Any], where: str, *, is_netcdf: bool = False
+) -> LazyArray:
     """Apply packing and turn holes into NaN, lazily. An array with neither comes back as it is."""
-    if (packing := packing_of(stored.dtype, attrs, where)) is None:
+    if (packing := packing_of(stored.dtype, attrs, where, is_netcdf=is_netcdf)) is None:
         return stored
     return Unpacked(where, stored.shape, packing.dtype, stored.chunks, stored, packing)
 
 
+def as_variable(
+    path: str, node: Node, catalogue: Catalogue, where: str, *, is_netcdf: bool = False
+) -> Variable:
+    """The array that ``catalogue`` has at ``path``, with all that its attributes say of it."""
+    axes = catalogue.axes(path)
+    labelled = {dim: axis for dim, axis in axes.items() if axis.values is not None}
+    notes = {"": catalogue.doubt(path)} | {dim: axis.note for dim, axis in axes.items()}
+    variable = Variable(
+        path,
+        data := unpack(node.data, node.attrs, where, is_netcdf=is_netcdf),
+        tuple(axes),
+        {dim: axis.values for dim, axis in labelled.items()},
+        tuple(dim for dim, axis in axes.items() if not axis.carried),
+        coord_attrs={dim: axis.attrs for dim, axis in labelled.items()},
+        roles={dim: axis.role for dim, axis in axes.items() if axis.role},
+        units={dim: axis.unit for dim, axis in labelled.items() if axis.unit},
+        notes={key: note for key, note in notes.items() if note},
+        turn=turn_of(split(path)[1], node.attrs),
+    )
+    if not isinstance(data, Unpacked):
+        return variable
+    packing = data.packing
+    return replace(variable, missing=packing.marks, valid=packing.range, no_data=packing.no_data)
+
+
 def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
     """The source's attributes that still hold for ``output``, and its record."""
-    kept = {name: value for name, value in attrs.items() if not name.startswith(_STALE)}
+    kept = {name: value for name, value in attrs.items() if name not in _STALE}
+    kept = {name: value for name, value in kept.items() if not name.startswith(_STALE_PREFIXES)}
     if output.suffix == "derivative":
         kept = derivative_attrs(kept, output.variable.name or "data", output.steps)
     elif output.suffix:
         kept = error_attrs(kept, output.variable.name or "data")
+    if output.missing is not None and output.variable.no_data is not None:
+        kept["_FillValue"] = output.data.dtype.type(output.missing)
     return {**kept, RECORD: dict(output.record)}

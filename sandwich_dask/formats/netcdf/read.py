@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.common.detect import HDF5, first_bytes
+from sandwich_dask.formats.common.detect import first_bytes
 from sandwich_dask.formats.common.files import RawArray, require_length
 from sandwich_dask.formats.common.reading import FileArray, Region, native, require, slab_shape
 from sandwich_dask.formats.common.tree import Node, Tree, join
@@ -21,6 +21,7 @@ from sandwich_dask.storage.location import Location
 LIBRARY_LOCK = threading.RLock()
 """Held around every call to the NetCDF library, which is not safe for threads."""
 
+_LONGEST_AXIS = 2**31
 _READ_AHEAD = 2**16  # the library reads a header in blocks, and so past its end
 
 
@@ -65,14 +66,15 @@ def _opened(location: Location) -> Iterator[Any]:
             yield dataset
 
 
-def read_netcdf(location: Location) -> Tree:
-    if first_bytes(location, len(HDF5)) == HDF5:
+def read_netcdf(location: Location) -> tuple[Tree, list[str]]:
+    """The tree, and a sentence on each variable that it leaves out."""
+    if first_bytes(location, 3) != b"CDF":
         with _opened(location) as dataset:
             return _describe(dataset, location)
     with location.open() as file:
         header, layouts = read_layouts(file)
     with LIBRARY_LOCK, netCDF4.Dataset("header", memory=header + bytes(_READ_AHEAD)) as dataset:
-        tree = _describe(dataset, location)
+        tree, _ = _describe(dataset, location)
     needed = 0
     for (path, node), layout in zip(tree.arrays.items(), layouts, strict=True):
         where, shape = f"{path!r} in {location}", node.data.shape
@@ -80,20 +82,23 @@ def read_netcdf(location: Location) -> Tree:
         tree.arrays[path] = replace(node, data=data)
         needed = max(needed, layout.end(shape))
     require_length(location, needed)
-    return tree
+    return tree, []
 
 
-def _describe(dataset: Any, location: Location) -> Tree:
-    tree = Tree({}, {}, data_model=dataset.data_model)
+def _describe(dataset: Any, location: Location) -> tuple[Tree, list[str]]:
+    tree, left_out = Tree({}, {}, data_model=dataset.data_model), []
     groups = [("", dataset)]
     for path, group in groups:
         tree.groups[path] = _attrs(group)
         for name, dimension in group.dimensions.items():
             tree.dimensions[join(path, name)] = None if dimension.isunlimited() else len(dimension)
         for name, variable in group.variables.items():
-            tree.arrays[join(path, name)] = _node(variable, location, join(path, name))
+            if node := _node(variable, location, name := join(path, name)):
+                tree.arrays[name] = node
+            else:
+                left_out.append(f"{name!r} has a compound or ragged type, and is left out.")
         groups.extend((join(path, name), child) for name, child in group.groups.items())
-    return tree
+    return tree, left_out
 
 
 def within(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[int, ...]:
@@ -112,15 +117,12 @@ def _attrs(holder: Any) -> dict[str, Any]:
     return attrs
 
 
-def _node(variable: Any, location: Location, path: str) -> Node:
+def _node(variable: Any, location: Location, path: str) -> Node | None:
     where, attrs = f"{path!r} in {location}", _attrs(variable)
     dtype = np.dtype(object) if variable.dtype is str else native(np.dtype(variable.dtype))
     ragged = "vltype" in type(variable.datatype).__name__.lower() or dtype.kind == "O"
     if dtype.kind == "V" or (ragged and variable.dtype is not str):
-        raise InputError(
-            f"Variable {where} has a compound or ragged type, which cannot be copied. "
-            "Save the other variables to a file of their own."
-        )
+        return None
     if meanings := getattr(variable.datatype, "enum_dict", None):
         attrs.setdefault("flag_values", np.array(list(meanings.values()), dtype))
         attrs.setdefault("flag_meanings", " ".join(n.replace(" ", "_") for n in meanings))
@@ -133,6 +135,8 @@ def _node(variable: Any, location: Location, path: str) -> Node:
         bool(filters.get("fletcher32")),
     )
     shape = tuple(map(int, variable.shape))
+    if max(shape, default=0) > _LONGEST_AXIS:
+        raise InputError(f"{where} claims the shape {shape}. An axis can have at most 2**31 cells.")
     chunks = within(shape, slab_shape(shape, storage.chunks and within(shape, storage.chunks)))
     data = Hdf5Array(where, shape, dtype, chunks, location, path)
     return Node(data, tuple(variable.dimensions), attrs, chunks, like=storage)

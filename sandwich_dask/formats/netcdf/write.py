@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,13 +32,13 @@ def check_netcdf(tree: Tree, name: str, dtype: np.dtype[Any]) -> None:
         way_out = ", or end the target's name in .nc4" if dtype.name in _ALL_TYPES else ""
         raise InputError(f"{model} cannot hold {dtype}. Give --dtype as one of {allowed}{way_out}.")
     for path, node in tree.arrays.items():
-        if node.dims is None or node.data.dtype.kind not in "biufSUTO":
-            lack = "no dimension names" if node.dims is None else f"the type {node.data.dtype}"
-            raise InputError(f"NetCDF cannot hold {path!r}, which has {lack}. Write to Zarr.")
+        if node.data.dtype.kind not in "biufSUTO":
+            raise InputError(f"NetCDF cannot hold {path!r}, of {node.data.dtype}. Write to Zarr.")
     _dimensions(tree)
 
 
 def write_netcdf(tree: Tree, path: Path, compute: Compute) -> None:
+    tree = replace(tree, arrays={name: _named(node) for name, node in tree.arrays.items()})
     with _writing(path):
         dataset = netCDF4.Dataset(path, "w", format=_data_model(tree, path.name))  # type: ignore[arg-type]
     try:
@@ -81,12 +82,18 @@ def _data_model(tree: Tree, name: str) -> str:
     return tree.data_model
 
 
+def _named(node: Node) -> Node:
+    """NetCDF needs names, and one name has one length."""
+    made_up = tuple(f"dim_{axis}_{size}" for axis, size in enumerate(node.data.shape))
+    return node if node.dims is not None else replace(node, dims=made_up)
+
+
 def _dimensions(tree: Tree) -> dict[str, int | None]:
     if tree.dimensions:
         return tree.dimensions
     found: dict[str, int | None] = {}
     for path, node in tree.arrays.items():
-        for dim, size in zip(node.dims or (), node.data.shape, strict=True):
+        for dim, size in zip(_named(node).dims or (), node.data.shape, strict=True):
             if found.setdefault(join(split(path)[0], dim), size) != size:
                 raise InputError(
                     f"NetCDF cannot hold {path!r}, whose dimension {dim!r} has another length "
@@ -132,7 +139,14 @@ def _create(group: Any, name: str, node: Node) -> Any:
     storage, shape = node.like, node.data.shape
     if not isinstance(storage, Storage):  # from Zarr, whose chunks may overhang the array
         numeric = bool(shape) and _stored_type(node) is not str
-        storage = Storage(within(shape, storage.chunks), 1, shuffle=True) if numeric else Storage()
+        storage = (
+            Storage(getattr(storage, "chunks", node.chunks), 1, shuffle=True)
+            if numeric
+            else Storage()
+        )
+    # A chunk may overhang an unlimited dimension alone.
+    sizes = zip(node.dims or (), shape, storage.chunks or shape, strict=True)
+    room = tuple(chunk if _is_unlimited(group, dim) else size for dim, size, chunk in sizes)
     fill = node.attrs.get("_FillValue")
     if fill is None and node.is_result:
         fill = np.nan if node.data.dtype.kind == "f" else False
@@ -144,7 +158,7 @@ def _create(group: Any, name: str, node: Node) -> Any:
         complevel=storage.deflate,
         shuffle=storage.shuffle,
         fletcher32=storage.checksum,
-        chunksizes=storage.chunks,
+        chunksizes=storage.chunks and within(room, storage.chunks),
         fill_value=fill,
     )
     variable.set_auto_maskandscale(False)
@@ -154,6 +168,11 @@ def _create(group: Any, name: str, node: Node) -> Any:
     if node.data.dtype.kind == "b":
         variable.setncattr("dtype", "bool")  # xarray's mark
     return variable
+
+
+def _is_unlimited(group: Any, dim: str) -> bool:
+    found = group.dimensions.get(dim)
+    return _is_unlimited(group.parent, dim) if found is None else bool(found.isunlimited())
 
 
 def _set_attrs(holder: Any, attrs: dict[str, Any]) -> None:
@@ -170,6 +189,8 @@ def _flat(value: Any) -> Any:
     """An attribute as NetCDF can hold it: text, numbers or a list of either; else JSON text."""
     items = value if isinstance(value, list) else [value]
     kinds = {type(item) for item in items}
-    if isinstance(value, np.ndarray | np.generic | bytes) or kinds == {str}:
+    if (isinstance(value, np.ndarray | np.generic | bytes) and np.ndim(value) < 2) or kinds == {
+        str
+    }:
         return value
     return value if kinds and kinds <= {int, float} else json.dumps(as_json(value))

@@ -5,26 +5,23 @@ import base64
 import struct
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
 from numpy.typing import NDArray
-from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import Store
 from zarr.errors import NodeNotFoundError, ZarrUserWarning
 from zarr.storage import StorePath
 
 from sandwich_dask.errors import InputError, ignoring
 from sandwich_dask.formats.common.reading import FileArray, Region, blaming, native
 from sandwich_dask.formats.common.tree import Node, Tree, join
+from sandwich_dask.formats.zarr.metadata import DIMENSIONS, Validating, with_true_keys
 from sandwich_dask.storage.direct import DirectChunks
-from sandwich_dask.storage.wrapper import Intercepting
-
-DIMENSIONS = "_ARRAY_DIMENSIONS"
-"""The attribute in which xarray names the dimensions of a format 2 array."""
+from sandwich_dask.storage.intact import checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,27 +31,7 @@ class ZarrArray(FileArray):
     def read(self, region: Region) -> NDArray[Any]:
         direct = DirectChunks.of(self.array, region)
         block = direct.read(region) if direct else None
-        return np.asarray(self.array[region]) if block is None else block
-
-
-class _NoEmptyShards(Intercepting):
-    """Zarr reads a shard of no bytes, as a crash leaves one, as if it held only the fill value."""
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        found = await super().get(key, prototype, byte_range)
-        if found is not None and not len(found):
-            raise EOFError(f"the shard {key} is truncated")
-        return found
-
-
-def _wrap(array: Any, where: str) -> ZarrArray:
-    """A ``zarr.Array`` that is read in whole shards."""
-    if array.shards:
-        checked = StorePath(_NoEmptyShards(array.store), array.path)
-        array = zarr.Array(zarr.AsyncArray(array.metadata, checked))
-    return ZarrArray(where, array.shape, native(array.dtype), array.shards or array.chunks, array)
+        return np.asarray(checked(self.array)[region]) if block is None else block
 
 
 @contextmanager
@@ -84,6 +61,7 @@ def open_root(store: Store, where: str, *, consolidated: bool, path: str = "") -
 
     Consolidated metadata may be stale, so it serves only where requests are dear.
     """
+    store = Validating(store, where)
     with opening(where):
         try:
             root = zarr.open(store, mode="r", path=path)
@@ -96,6 +74,10 @@ def open_root(store: Store, where: str, *, consolidated: bool, path: str = "") -
 
 def read_node(array: Any, where: str) -> Node:
     """Describe ``array``, with xarray's conventions for dimensions and holes made explicit."""
+    store = array.store.inner if isinstance(array.store, Validating) else array.store
+    with opening(where):
+        metadata = await_now(with_true_keys(array, where))
+        array = zarr.Array(zarr.AsyncArray(metadata, StorePath(store, array.path)))
     attrs = dict(array.attrs)
     names = attrs.pop(DIMENSIONS, None) or getattr(array.metadata, "dimension_names", None)
     dims = None
@@ -107,7 +89,7 @@ def read_node(array: Any, where: str) -> Node:
             attrs.setdefault("_FillValue", array.fill_value)
     elif array.dtype.kind == "f" and isinstance(attrs.get("_FillValue"), str):
         attrs["_FillValue"] = _decode_float(attrs["_FillValue"])
-    data = _wrap(array, where)
+    data = ZarrArray(where, array.shape, native(array.dtype), array.shards or array.chunks, array)
     return Node(data, dims if array.ndim else (), attrs, data.chunks, like=array)
 
 
@@ -123,11 +105,13 @@ def read_document(group: zarr.Group, key: str) -> bytes | None:
     return None if found is None else bytes(found.to_bytes())
 
 
-def _decode_float(text: str) -> float:
-    try:
+def _decode_float(text: str) -> float | str:
+    """As xarray writes it. Other text is left for the decoder to refuse by name."""
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
+    with suppress(ValueError, struct.error):
         return float(struct.unpack("<d", base64.standard_b64decode(text))[0])
+    return text
 
 
 def read_tree(

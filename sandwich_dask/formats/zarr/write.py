@@ -17,7 +17,8 @@ from zarr.codecs import BloscCodec
 from sandwich_dask.formats.common.base import StoreBlocks
 from sandwich_dask.formats.common.reading import lazily, read_whole
 from sandwich_dask.formats.common.tree import Node, Tree
-from sandwich_dask.formats.zarr.read import DIMENSIONS, await_now, quietly
+from sandwich_dask.formats.zarr.metadata import DIMENSIONS
+from sandwich_dask.formats.zarr.read import await_now, quietly
 
 _SMALL_CELLS = 2**16  # coordinates and the like, which are quicker copied than scheduled
 _LOSSLESS = {"blosc", "zstd", "gzip", "zlib", "lz4", "bz2", "lzma", "crc32c"}
@@ -97,8 +98,8 @@ class ZarrWriter:
         if self.zarr_format == 2:
             if hole is not None and hole != 0 and not (copied and "_FillValue" in node.like.attrs):
                 del attrs["_FillValue"]
-            named = not isinstance(node.like, zarr.Array) or DIMENSIONS in node.like.attrs
-            if named and node.dims is not None:
+            was_named = not isinstance(node.like, zarr.Array) or DIMENSIONS in node.like.attrs
+            if node.dims or (was_named and node.dims is not None):
                 attrs[DIMENSIONS] = node.dims
             return {"attributes": as_json(attrs), "fill_value": fill}
         if hole is not None and kind == "f":

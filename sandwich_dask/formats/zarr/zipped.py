@@ -14,7 +14,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import Compute, StoreBlocks
 from sandwich_dask.formats.common.reading import computed
 from sandwich_dask.formats.common.tree import split
-from sandwich_dask.formats.zarr.read import open_root
+from sandwich_dask.formats.zarr.read import await_now, open_root
 from sandwich_dask.storage.location import Location
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
@@ -36,7 +36,7 @@ def open_zipped(location: Location) -> Any:
         raise InputError(f"A zipped store is read only from a disk. Download {location} first.")
     if (folder := store_folder(location)) is None:
         raise InputError(f"{location} is a zip file with no Zarr store in it. Unzip it first.")
-    store = ZipStore(location.local, mode="r")
+    store = await_now(ZipStore.open(location.local, mode="r"))
     return open_root(store, str(location), consolidated=False, path=folder)
 
 
