@@ -1,9 +1,11 @@
 """Peak memory and time of ``sandwich smooth`` from a 2 GB file of each format."""
 
+import json
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import mrcfile
 import netCDF4
 import nibabel
 import numpy as np
@@ -45,6 +47,18 @@ def write_tiff(path: Path, shape: Shape) -> None:
     tifffile.imwrite(path, planes(shape), shape=shape, dtype=np.float32)
 
 
+def write_planes(path: Path, shape: Shape) -> None:
+    path.mkdir()
+    for z, plane in enumerate(planes(shape)):
+        tifffile.imwrite(path / f"plane_{z}.tif", plane)
+
+
+def write_mrc(path: Path, shape: Shape) -> None:
+    with mrcfile.new_mmap(path, shape, mrc_mode=2) as file:
+        for z, plane in enumerate(planes(shape)):
+            file.data[z] = plane
+
+
 def write_netcdf(path: Path, shape: Shape) -> None:
     with netCDF4.Dataset(path, "w") as file:
         for dim, size in zip("zyx", shape, strict=True):
@@ -58,6 +72,8 @@ WRITERS: dict[str, Callable[[Path, Shape], None]] = {
     ".nii": write_nifti,
     ".tif": write_tiff,
     ".nc": write_netcdf,
+    ".mrc": write_mrc,
+    "_planes": write_planes,
     ".nii.gz": write_nifti,
 }
 
@@ -66,6 +82,9 @@ def middle_plane(path: Path, z: int, *, x_first: bool) -> NDArray[np.float32]:
     """One plane of a result, read by its format's own library."""
     if path.suffix == ".tif":
         return tifffile.imread(path, key=z)
+    if path.suffix == ".mrc":
+        with mrcfile.mmap(path) as volume:
+            return np.array(volume.data[z])
     if path.suffix == ".nc":
         with netCDF4.Dataset(path) as file:
             return file["field"][z].filled()
@@ -77,18 +96,25 @@ def middle_plane(path: Path, z: int, *, x_first: bool) -> NDArray[np.float32]:
 def run(quick: bool) -> None:
     shape = (16, 48, 64) if quick else (512, 1024, 1024)
     z, rows = shape[0] // 2, []
-    for ending, write in list(WRITERS.items())[: 3 if quick else None]:
+    for ending, write in list(WRITERS.items())[: 5 if quick else None]:
         with tempfile.TemporaryDirectory() as folder:
             write(source := Path(folder, f"noisy{ending}"), shape)
-            size = f"{source.stat().st_size / 1e9:.2f}"
-            for target_ending in [".zarr"] if quick else [".zarr", ending]:
+            size = f"{sum(file.stat().st_size for file in Path(folder).rglob('*')) / 1e9:.2f}"
+            for target_ending in (
+                [".zarr"] if quick else [".zarr", ending.replace("_planes", ".tif")]
+            ):
                 with tempfile.TemporaryDirectory() as results:
                     target = Path(results, f"out{target_ending}")
-                    cost = harness.measure(harness.sandwich(source, target))
+                    report = Path(results, "report.json")
+                    cost = harness.measure(harness.sandwich(source, target, "--report", report))
+                    (plan,) = json.loads(report.read_text())["plans"].values()
                     error = middle_plane(target, z, x_first="nii" in ending) - truth(shape, z)
                 share = float(np.sqrt(np.mean(error**2))) / NOISE
-                figures = [f"{cost.seconds:.0f}", f"{cost.peak / 1e6:.0f}", f"{share:.3f}"]
+                megabytes = (f"{peak / 1e6:.0f}" for peak in (cost.peak, plan["peak_memory"]))
+                figures = [f"{cost.seconds:.0f}", *megabytes, f"{share:.3f}"]
                 rows.append([ending, size, target_ending, *figures])
                 assert share < 0.2, rows[-1]
                 assert cost.peak < LIMIT, rows[-1]
-    harness.table(["source", "GB", "target", "seconds", "peak MB", "noise left"], rows)
+    harness.table(
+        ["source", "GB", "target", "seconds", "peak MB", "planned MB", "noise left"], rows
+    )

@@ -12,6 +12,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError, SandwichError, TransientError
@@ -131,7 +132,9 @@ def computed(
     """``data`` in slabs of whole ``unit``s, or of whole blocks, each computed when asked for."""
     block = [int(size) for size in data.chunksize]
     unit = unit or block
-    piece = list(slab_shape(data.shape, unit, 4 * PIECE_CELLS))  # enough for several threads
+    # A piece for each thread, as a plan allows for no more.
+    cells = min(CPU_COUNT, 4) * PIECE_CELLS * 4 // max(4, data.dtype.itemsize)
+    piece = list(slab_shape(data.shape, unit, cells))
     for axis, step in enumerate(map(math.lcm, unit, block)):
         if step <= piece[axis] < data.shape[axis]:
             piece[axis] -= piece[axis] % step  # a block that two slabs share is computed twice

@@ -108,7 +108,7 @@ class OmeZarrSource:
     def renamed(self, names: Sequence[str]) -> "OmeZarrSource":
         tree = self._changeable()
         for path, pyramid in self.pyramids.items():
-            if path in self.fields() or len(pyramid.axes) == len(names):
+            if not self._is_label(path) or len(pyramid.axes) == len(names):
                 axes = geometry.renamed(pyramid.axes, names, self.where)
                 metadata.rename(tree.groups[path], axes, self.where)
                 tree.groups[path].pop(AXES, None)

@@ -27,7 +27,7 @@ _TILE = 256
 _CLASSIC_BYTES = 2**32 - 2**25
 _COLOURS = {2: 3, 5: 4}  # how many samples RGB and CMYK take
 _DEFLATE: dict[str, Any] = {"compression": "zlib", "compressionargs": {"level": 1}}
-_DEFLATE["buffersize"] = 2**24
+_DEFLATE["buffersize"] = 2**23
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class _Layout:
 def _layout(image: Image, style: TiffStyle, name: str, dtype: np.dtype[Any]) -> _Layout:
     by_role = {"time": "T", "channel": "C", "category": "R"}
     letters = "".join(
-        a.name.upper() if a.name in tuple("zyxs") else by_role.get(a.role or "", "Q")
+        a.name.upper() if a.name in tuple("zyxsaehlmp") else by_role.get(a.role or "", "Q")
         for a in image.axes
     )
     wants_ome = ".ome." in name.lower()[-9:]
@@ -252,13 +252,16 @@ def _write_mask(file: Any, image: Image, style: TiffStyle, output: Output, run: 
 
 def _pages(data: da.Array, page: tuple[int, ...], compute: Compute) -> Iterator[NDArray[Any]]:
     for _, block in computed(data, compute, (1,) * (data.ndim - len(page)) + page):
-        yield from block.reshape(-1, *page)
+        yield from map(np.copy, block.reshape(-1, *page))
+        del block  # before the next is computed
 
 
 def _tiles(data: da.Array, y: int, compute: Compute) -> Iterator[NDArray[Any]]:
     unit = (*(1,) * y, _TILE, _TILE, *data.shape[y + 2 :])
     for _, block in computed(data, compute, unit):
-        for plane in block.reshape(-1, *block.shape[y:]):
-            for top in range(0, plane.shape[0], _TILE):
-                for left in range(0, plane.shape[1], _TILE):
-                    yield plane[top : top + _TILE, left : left + _TILE]
+        for *plane, top, left in np.ndindex(
+            *block.shape[:y], *(-(-n // _TILE) for n in block.shape[y : y + 2])
+        ):
+            rows, columns = (slice(k * _TILE, (k + 1) * _TILE) for k in (top, left))
+            yield block[(*plane, rows, columns)].copy()
+        del block
