@@ -4,6 +4,7 @@ This is the rotated H-transform of Currie, Durban and Eilers, without moving the
 product is a batch of BLAS calls on the array as it lies, so nothing is transposed.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -17,6 +18,8 @@ from sandwich_dask.maths.linalg.band import AnyArray, Band
 _TILE = 16
 # With fewer lines than this, the tiles of a long axis would outweigh the array.
 _THIN = 8
+# Cells across the first axis, from which a tile of it is worth a round of calls.
+_SLAB = 2**13
 
 
 def along(matrix: AnyArray, array: AnyArray, axis: int) -> AnyArray:
@@ -82,6 +85,23 @@ class BandProduct:
         columns = band.first[rows, None] + np.arange(band.width) + band.width - start
         tile[columns, rows[:, None] - rows[0]] = band.values[rows]
         return slice(rows[0], rows[-1] + 1), tile[band.width : -band.width]
+
+
+def banded_h(products: Mapping[int, BandProduct], array: AnyArray) -> AnyArray:
+    """Apply each product along the axis that is its key, for bands that keep about the size.
+
+    The first axis goes first, and a tile at a time, so that the others work in the cache.
+    """
+    first, *others = sorted(products)
+    lead = products[first]
+    if not others or math.prod(array.shape[:first]) > 1 or array.size < _SLAB * array.shape[first]:
+        return functools.reduce(lambda part, k: products[k](part, k), (first, *others), array)
+    shape = [products[k].outputs if k in products else n for k, n in enumerate(array.shape)]
+    out, before = np.empty(shape, lead.dtype), (slice(None),) * first
+    for outputs, inputs, tile in lead._tiles:
+        slab = along(tile, array[(*before, inputs)], first)
+        out[(*before, outputs)] = banded_h({k: products[k] for k in others}, slab)
+    return out
 
 
 def _three_way(array: AnyArray, axis: int) -> AnyArray:
