@@ -88,7 +88,7 @@ class _Accessor:
 
 
 def _register(xarray: Any) -> None:
-    xarray.DataArray.sandwich = xarray.Dataset.sandwich = _Accessor()
+    xarray.DataArray.sandwich = xarray.Dataset.sandwich = xarray.DataTree.sandwich = _Accessor()
 
 
 register_post_import_hook(_register, "xarray")

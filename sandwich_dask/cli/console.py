@@ -19,7 +19,7 @@ from sandwich_dask.errors import SandwichWarning
 from sandwich_dask.storage.redact import redact
 
 if TYPE_CHECKING:
-    from sandwich_dask.cli.bars import Bars
+    from sandwich_dask.engine.runtime.bars import Bars
 
 _SECONDS_BETWEEN_LINES = 10.0
 # A name in a file could otherwise move the cursor or retitle the window.
@@ -88,9 +88,9 @@ class Console:
         """Show one job's progress, and the warnings that it raises, as plain lines."""
         self._logged.clear()
         if self._terminal and not self.quiet:
-            from sandwich_dask.cli.bars import Bars
+            from sandwich_dask.engine.runtime.bars import Bars
 
-            self._bars = Bars.start()
+            self._bars = Bars.if_redrawable()
         handler = _WarningHandler(self)
         logging.root.addHandler(handler)
         try:

@@ -1,6 +1,7 @@
 """The grammar of the command line. It imports no numerical library, so ``--help`` is instant."""
 
 import argparse
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,6 +28,8 @@ examples:
   sandwich smooth scan.zarr smooth.zarr --plot check.png
   sandwich smooth stack.ome.tif smooth.zarr --fwhm z=2,y=0.5,x=0.5 --dtype uint16
   sandwich smooth sst.nc filled.nc --var sst --period lon=360 --fill
+  sandwich smooth huge.zarr try.zarr --region z=100:164,y=0:512 --plot try.png
+  sandwich smooth 'scans/*.nii.gz' 'smooth/{stem}_6mm.nii.gz' --fwhm 6mm --missing 0
   sandwich smooth s3://bucket/raw.zarr s3://bucket/smooth.zarr --workers 8 --dry-run
 """
 _RUN_EXAMPLES = """\
@@ -86,7 +89,7 @@ class _Parser(argparse.ArgumentParser):
 def parse(arguments: Sequence[str]) -> Command:
     """Check ``arguments``, opening no file. ``--help`` and ``--version`` print and exit."""
     parser = _build()
-    given, extra = parser.parse_known_args(arguments or ["--help"])
+    given, extra = parser.parse_known_args(_joined(arguments) or ["--help"])
     if given.version:
         from importlib.metadata import version
 
@@ -100,8 +103,10 @@ def parse(arguments: Sequence[str]) -> Command:
 
     options = {key: getattr(given, key) for key in _PATHS[given.command]}
     for key, path in options.items():
-        if not path.strip():
-            raise InputError(f"the {key.replace('_', ' ')} is empty. Give a path.")
+        try:
+            options[key] = values.paths(path)
+        except InputError:
+            raise InputError(f"the {key.replace('_', ' ')} is empty. Give a path.") from None
     for option in known:
         if (value := getattr(given, option.key)) is not None:
             try:
@@ -111,11 +116,21 @@ def parse(arguments: Sequence[str]) -> Command:
     return Command(given.command, options, given.quiet, given.traceback)
 
 
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """With ``--clip -1:1`` as ``--clip=-1:1``, since argparse would take the value for a flag."""
+    flags, joined = {option.flag for option in FLAGS.values() if option.metavar}, [""]
+    for word in arguments:
+        is_value = joined[-1] in flags and re.match(r"-(\.?\d|inf)", word)
+        joined.append(f"{joined.pop()}={word}" if is_value else word)
+    return joined[1:]
+
+
 def _merge_repeats(option: Option, given: Any) -> Any:
     if option.metavar is None or option.parse_one is values.settings:
         return given
-    by_name = Is.BY_AXIS in option.kind and all("=" in item for item in given)
-    if option.parse_one is values.names or by_name:
+    by_axis = Is.BY_AXIS in option.kind or option.key == "region"
+    by_name = by_axis and all("=" in item for item in given)
+    if option.parse_one in (values.names, values.numbers) or by_name:
         return ",".join(given)
     if len(given) > 1:
         raise InputError("it is given more than once. Give it once.")
@@ -159,9 +174,13 @@ def _build() -> argparse.ArgumentParser:
         )
         return command
 
-    smooth = add_command("smooth", "SOURCE TARGET ", "smooth a file or store", _SMOOTH_EXAMPLES)
-    smooth.add_argument("source", metavar="SOURCE", help="Zarr, OME-Zarr, NetCDF, NIfTI or TIFF")
-    smooth.add_argument("target", metavar="TARGET", help="its ending picks the format")
+    smooth = add_command("smooth", "SOURCE... TARGET ", "smooth files or stores", _SMOOTH_EXAMPLES)
+    smooth.add_argument("source", metavar="SOURCE", nargs="+", help="files, stores or a wildcard")
+    smooth.add_argument(
+        "target",
+        metavar="TARGET",
+        help="its ending picks the format; for many, a folder or a pattern with {stem}",
+    )
     for title, options in GROUPS.items():
         group = smooth.add_argument_group(title, _PER_AXIS_HELP if title == PER_AXIS else None)
         _add_options(group, [option for option in options if option.key in FLAGS])

@@ -1,30 +1,40 @@
 """Smooth one file or store into another."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from sandwich_dask.engine.runtime.bars import listening
+from sandwich_dask.engine.runtime.execution import Progress
 from sandwich_dask.errors import InputError, SandwichError, listener, scoped
 from sandwich_dask.jobs.cluster import Resources
 from sandwich_dask.jobs.job import Job
 from sandwich_dask.jobs.paths import require_apart
-from sandwich_dask.jobs.report import Recorder, Report, printable, write_report
-from sandwich_dask.jobs.rounding import no_room_for_holes, parse_dtype
-from sandwich_dask.options.table import OPTIONS, Is, keys
+from sandwich_dask.jobs.report import Recorder, Report, write_report
+from sandwich_dask.jobs.rounding import parse_dtype
+from sandwich_dask.models.grid.result.finish import Range
+from sandwich_dask.models.inputs.options import printable
+from sandwich_dask.options import values
+from sandwich_dask.options.table import OPTIONS, Is, is_default, keys
 from sandwich_dask.storage.location import Location
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 PathOrURL = str | os.PathLike[str]
 
 
 def smooth_store(
-    source: PathOrURL,
-    target: PathOrURL,
+    source: "PathOrURL | Store | Sequence[PathOrURL]",
+    target: "PathOrURL | Store",
     *,
     method: str = "sandwich",
     var: str | Sequence[str] | None = None,
     dim: str | Sequence[str] | None = None,
     axis: int | Sequence[int] | None = None,
+    axes: str | Sequence[str] | None = None,
+    region: Mapping[Any, slice] | Sequence[slice] | str | None = None,
     coords: Any = None,
     knots: Any = None,
     degree: Any = 3,
@@ -37,11 +47,14 @@ def smooth_store(
     criterion: str = "gcv",
     inflation: float = 1.0,
     noise: Any = "auto",
+    missing: float | Sequence[float] | None = None,
     mask: Any = None,
+    outside: str | float | None = None,
     weights: Any = None,
     robust: bool = False,
     fill: bool = False,
     per: str | int | Sequence[str | int] | None = None,
+    clip: Range | None = None,
     dtype: Any = None,
     standard_error: bool = False,
     derivative: Any = None,
@@ -54,7 +67,7 @@ def smooth_store(
     scheduler: str | None = None,
     memory_limit: int | str | None = None,
     storage_options: Mapping[str, Any] | None = None,
-    progress: Callable[[str, int, int], None] | None = None,
+    progress: bool | Progress | None = False,
 ) -> Report:
     """Smooth ``source`` into ``target`` now: one read of the data, and one write.
 
@@ -65,16 +78,24 @@ def smooth_store(
     ----------
     source, target
         Paths or URLs. The source's format is told from its content, the target's from its name.
+        Either may be a Zarr store object; commit an Icechunk session afterwards. A list or a
+        wildcard of TIFF planes, or of NetCDF files along time, is one source.
     var
         The variables to smooth; by default all that can be. The others are copied.
     dim, axis
         The dimensions to smooth along, by name or by position; by default as suits the format.
         For a NIfTI scan, ``dim="t"`` adds time to space; ``axis=3`` is time alone.
+    axes
+        Names for the source's axes, in place of its own: ``"tzyx"`` or a list.
+    region
+        Smooth only this part, which keeps its place in space: ``{"z": slice(100, 164)}``.
     mask, weights
         A path or URL of an array on the source's grid, or an array.
+    clip
+        ``(low, high)``. By default a valid range that the file declares; ``(None, None)`` lifts it.
     dtype
         Round and clip the smoothed array to this type; by default it is float. An integer type
-        cannot hold missing cells, so data with any needs ``fill``.
+        cannot hold missing cells, so data with any needs ``fill`` or ``missing``.
     standard_error, derivative
         Also write the standard error, or the derivative of this order along each axis: as further
         variables, or else beside the target, as in ``out_standard_error.nii.gz``.
@@ -95,7 +116,7 @@ def smooth_store(
     storage_options
         Credentials and settings for URLs.
     progress
-        Called with ``(label, done, total)`` as each step advances.
+        True draws a bar. A function is called with ``(label, done, total)`` as each step advances.
 
     Raises
     ------
@@ -118,15 +139,17 @@ def smooth_store(
         recorder.set(source=str(inputs["source"]), target=str(outputs["target"]))
         recorder.set(settings=printable(settings | {name: given[name] for name in keys(Is.RUN)}))
         _require_switches(given)
-        settings["dtype"] = _checked_dtype(settings)
+        _require_spline(given)
+        settings["dtype"] = None if dtype is None else parse_dtype(dtype).name
+        settings |= {"axes": _parsed_axes(axes), "region": _parsed_region(region)}
         resources = Resources.parse(workers, scheduler, memory_limit)
         recorder.set(threads=resources.threads, cluster=resources.is_cluster)
 
-        with scoped(listener, recorder.note):
+        with scoped(listener, recorder.note), listening(progress) as callback:
             job = Job(inputs, outputs, settings, recorder)
             if dry_run:
                 job.check(resources, overwrite)
-            status = "planned" if dry_run else job.run(resources, overwrite, progress)
+            status = "planned" if dry_run else job.run(resources, overwrite, callback)
         outcome = recorder.finish(status)
     except BaseException as error:
         if report_file:
@@ -171,14 +194,30 @@ def _require_room_for_report(
 def _require_switches(given: Mapping[str, Any]) -> None:
     # The text "false" is true, and would replace a target.
     for name, option in OPTIONS.items():
-        if option.default is False and given[name] not in (True, False):
+        if option.default is False and name != "progress" and given[name] not in (True, False):
             raise InputError(f"{name} is {given[name]!r}. Give True or False.")
 
 
-def _checked_dtype(settings: Mapping[str, Any]) -> str | None:
-    if settings["dtype"] is None:
-        return None
-    dtype = parse_dtype(settings["dtype"])
-    if dtype.kind != "f" and settings["mask"] is not None and not settings["fill"]:
-        raise no_room_for_holes(dtype)
-    return dtype.name
+def _require_spline(given: Mapping[str, Any]) -> None:
+    for key in ("standard_error", "derivative", "save_fit"):
+        if given["method"] != "sandwich" and not is_default(key, given[key]):
+            raise InputError(
+                f"{key} has no meaning for method {given['method']!r}. Leave it out, or use "
+                "'sandwich'."
+            )
+
+
+def _parsed_axes(axes: Any) -> tuple[str, ...] | None:
+    try:
+        return (
+            None if axes is None else values.axes(list(axes) if isinstance(axes, tuple) else axes)
+        )
+    except InputError:
+        raise InputError(f"axes is {axes!r}. Give a name for each axis, as in 'tzyx'.") from None
+
+
+def _parsed_region(region: Any) -> dict[str, slice] | None:
+    try:
+        return None if region is None else values.region(region)
+    except InputError as error:
+        raise InputError(f"region: {error}") from None

@@ -49,7 +49,7 @@ def fit_or_resume(
         return Fitted(request, method.resume(request.problem, kept), note["summary"])
 
     earlier = len(recorder.report.warnings)
-    fit = method.fit(request.problem)
+    fit = request.posed.solve()
     summary, issued = fit.summary(), recorder.report.warnings[earlier:]
     other = request.plan.otherwise if summary.get("path") == "local" else None
     recorder.add(bytes_read=(other or request.plan).bytes_read)

@@ -10,7 +10,7 @@ from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
 from sandwich_dask.jobs import cluster, results
-from sandwich_dask.jobs.fitting import Fitted, fit_or_resume
+from sandwich_dask.jobs.fitting import Fitted, fit_or_resume, warn_if_thinned
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import requests_for
@@ -50,7 +50,7 @@ class Job:
         if "plot" in outputs:
             _require_drawable(outputs["plot"])
         with opening(inputs.values()):
-            self._source = open_source(inputs["source"])
+            self._source = open_source(inputs["source"], settings["axes"], settings["region"])
             self._requests = requests_for(self._source, settings)
         recorder.set(plans={request.variable.name: request.plan for request in self._requests})
 
@@ -147,6 +147,8 @@ class Job:
     def _recall(self) -> Status:
         receipt = self._main.receipt()
         self._recorder.set(fits=receipt["fits"], clipped=receipt["clipped"])
+        for request in self._requests:
+            warn_if_thinned(request, receipt["fits"].get(request.variable.name, {}))
         return "unchanged"
 
     def _require_fit_workers(
@@ -196,7 +198,8 @@ class Job:
 
         self._watched.require_steady()
         clipped = made.clipped() if self._main in pending else self._main.receipt()["clipped"]
-        recorder.set(clipped=clipped)
+        summaries = made.summaries() if self._main in pending else self._main.receipt()["fits"]
+        recorder.set(clipped=clipped, fits=summaries)
         # The target itself comes last, so that whoever waits for it finds the rest.
         for publish in reversed(staged):
             publish({"fits": recorder.report.fits, "clipped": clipped})

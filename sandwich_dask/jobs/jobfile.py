@@ -18,7 +18,7 @@ from sandwich_dask.options.table import FLAGS, Is, keys
 JOB_FILE_VERSION = 1
 MAX_BYTES = 4 * 2**20
 
-_PARSERS = {"source": values.text, "target": values.text} | {k: o.parse for k, o in FLAGS.items()}
+_PARSERS = {"source": values.paths, "target": values.text} | {k: o.parse for k, o in FLAGS.items()}
 _OUTPUT_KEYS = ("target", *keys(Is.OUTPUT))
 PATH_KEYS = ("source", *keys(Is.BY_CELL), *_OUTPUT_KEYS)
 _FILE_KEYS = ("version", "job")
@@ -37,6 +37,7 @@ _FIELD = re.compile(
     | {_VARIABLE.pattern}
     | \$(?P<bare>[A-Za-z_]\w*)
     | \{{date(?::(?P<format>[^{{}}]+))?\}}
+    | (?P<of_source>{values.FIELD.pattern})
     | (?P<unknown>\$?\{{[^{{}}]*\}}?|\}})
     """,
     re.VERBOSE | re.ASCII,
@@ -172,9 +173,9 @@ class _Reader:
 
     def expand(self, key: str, value: Any) -> Any:
         if key in PATH_KEYS:
-            return self.path(value)
+            return self.path(value) if isinstance(value, str) else tuple(map(self.path, value))
         # A key written below a [storage_options] header lands in that table, and would be lost.
-        if key == "storage_options" and (strays := [k for k in value if k in _PARSERS]):
+        if key == "storage_options" and (strays := _strays(value)):
             raise InputError(f"{strays[0]} is no storage option. Move it above this table.")
         return self.variables(value) if key in ("storage_options", "scheduler") else value
 
@@ -211,15 +212,23 @@ class _Reader:
     def field(self, match: re.Match[str]) -> str:
         if match["doubled"]:
             return match["doubled"][0]
+        if match["of_source"]:
+            return match[0]
         if match["braced"] or match["bare"]:
             return self.variable(match)
         pattern = match["format"] or "%Y-%m-%d"
         if match["unknown"] or "%" not in pattern or not _DATE_FORMAT.fullmatch(pattern):
             raise InputError(
-                f"{match[0]} is not understood. A path may hold {{date}}, {{date:%Y/%m/%d}} and "
-                "${NAME}; write {{, }} and $$ for the plain signs."
+                f"{match[0]} is not understood. A path may hold {{date}}, {{date:%Y/%m/%d}}, "
+                "{name}, {stem}, {parent} and ${NAME}; write {{, }} and $$ for the plain signs."
             )
         return self.date.strftime(pattern)
+
+
+def _strays(storage_options: Mapping[str, Any]) -> list[str]:
+    """A bucket has a region too, which is a plain word and no range."""
+    is_buckets = re.fullmatch(r"[\w${}.-]*", str(storage_options.get("region", "")))
+    return [k for k in storage_options if k in _PARSERS and not (k == "region" and is_buckets)]
 
 
 def with_overrides(options: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -258,7 +267,7 @@ def _check_outputs_differ(jobs: Sequence[Mapping[str, Any]], report: str | None)
         for key in filter(job.__contains__, _OUTPUT_KEYS):
             owner = f"the {key} of job {number}"
             first = owners.setdefault(_identity(job[key]), owner)
-            if first != owner:
+            if first != owner and not values.FIELD.search(job[key]):
                 raise InputError(f"{owner} is also {first}. Give each a path of its own.")
 
 

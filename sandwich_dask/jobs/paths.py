@@ -15,10 +15,15 @@ def with_suffix(location: Location, suffix: str) -> Location:
     """``out.nii.gz`` becomes ``out_suffix.nii.gz``."""
     if not suffix:
         return location
-    name = location.name
+    stem, ending = split_ending(location.name)
+    return location.with_name(f"{stem}_{quote(suffix, safe=' ')}{ending}")
+
+
+def split_ending(name: str) -> tuple[str, str]:
+    """``out.nii.gz`` is ``out`` and ``.nii.gz``."""
     extension = _EXTENSION.search(name)
     cut = extension.start() if extension else len(name)
-    return location.with_name(f"{name[:cut]}_{quote(suffix, safe=' ')}{name[cut:]}")
+    return name[:cut], name[cut:]
 
 
 def require_apart(inputs: Mapping[str, Location], outputs: Mapping[str, Location]) -> None:

@@ -1,23 +1,18 @@
 """What a job did, as an object and as versioned JSON."""
 
 import json
-import math
-import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
 from typing import Any, Literal
-
-import numpy as np
 
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
 
 REPORT_VERSION = 1
-_LONGEST_LIST = 32  # a longer one is data, such as coordinates, and no setting to read
 
 Status = Literal["written", "unchanged", "planned", "failed"]
 
@@ -106,23 +101,3 @@ class Recorder:
 
 def write_report(report: Report, location: Location) -> None:
     location.write_bytes(json.dumps(report.as_dict(), indent=2).encode() + b"\n")
-
-
-def printable(value: Any) -> Any:
-    """A setting as strict JSON, with a description in place of an array and no secret."""
-    if is_dataclass(value) and hasattr(value, "to_dict"):
-        value = value.to_dict()
-    if isinstance(value, np.number | np.bool_) and not isinstance(value, np.timedelta64):
-        value = value.item()
-    if isinstance(value, Mapping):
-        return {str(key): printable(item) for key, item in value.items()}
-    if isinstance(value, type):
-        return value.__name__
-    is_list = isinstance(value, list | tuple | range)
-    if shape := (len(value),) if is_list else tuple(getattr(value, "shape", ())):
-        if (is_list or type(value) is np.ndarray) and math.prod(shape) <= _LONGEST_LIST:
-            return [printable(item) for item in value]
-        return f"array of shape {shape}"
-    if value is None or isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
-        return value
-    return redact(str(os.fspath(value) if isinstance(value, os.PathLike) else value))

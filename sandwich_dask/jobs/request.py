@@ -10,12 +10,14 @@ from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.jobs.rounding import hole_value
 from sandwich_dask.labelled.derivatives import Step
-from sandwich_dask.models.grid.methods import method_of
-from sandwich_dask.models.grid.problem import Problem, pose
+from sandwich_dask.models.grid.posed import Posed
+from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
 from sandwich_dask.models.inputs.options import Options
+from sandwich_dask.models.inputs.widths import measured
 from sandwich_dask.options.table import OPTIONS, Is, keys
 from sandwich_dask.storage.location import Location
 
@@ -26,9 +28,15 @@ class Request:
 
     variable: Variable
     axis: tuple[str, ...]
-    problem: Problem
+    posed: Posed
     plan: Plan
+    substitutes: Mapping[str, Any]  # coordinates that the user gave, by dimension
     steps: Sequence[Step]  # of the derivative, if one is asked for: one for each of ``axis``
+    hole: float | None  # the number that a result in ``dtype`` holds at missing cells, if any
+
+    @property
+    def problem(self) -> Problem:
+        return self.posed.problem
 
 
 def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
@@ -96,17 +104,21 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     if settings["per"] is None or as_tuple(settings["per"]):
         per += tuple(dim for dim in variable.default_per if dim not in (*axis, *per))
 
-    options = {name: settings[name] for name in keys(Is.FIT)}
+    options = {name: settings[name] for name in keys(Is.FIT | Is.RESULT)}
     options |= {name: own(settings[name]) for name in keys(Is.FIT | Is.BY_AXIS)}
     options |= {name: _on_grid(settings[name], name, variable) for name in keys(Is.BY_CELL)}
     options |= {"dims": variable.dims, "per": per}
     given = Dimensions.parse(variable.data.shape, variable.dims, axis).vectors(options["coords"])
     substitutes = {dim: x for dim, x in zip(axis, given, strict=True) if x is not None}
-    options["coords"] = {dim: substitutes.get(dim, variable.coords.get(dim)) for dim in axis}
-    posed = pose(variable.data, axis, Options(**options))
-    plan = method_of(posed).plan(posed)
+    attrs = {dim: variable.coord_attrs.get(dim, {}) for dim in variable.coords}
+    attrs |= {dim: getattr(x, "attrs", {}) for dim, x in substitutes.items()}
+    units = {**variable.units, **{dim: attrs[dim].get("units") for dim in substitutes}}
+    calendars = {dim: of_dim.get("calendar") for dim, of_dim in attrs.items()}
+    options["coords"] = measured({**variable.coords, **substitutes}, units, calendars)
+    posed = Posed.of(variable.data, axis, Options(**options), variable.valid)
+    plan, grid = posed.plan(), posed.problem.grid
     if settings["standard_error"]:
-        require_standard_error(posed.weighted)
+        require_standard_error(posed.problem.weighted)
     steps = []
     if (derivative := settings["derivative"]) is not None:
         if isinstance(derivative, Mapping) and (lacks := [d for d in foreign if derivative.get(d)]):
@@ -114,12 +126,18 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
                 f"derivative names {min(lacks)!r}, which this variable lacks. Choose those that "
                 "have it with --var."
             )
-        orders = derivative_orders(posed.grid, own(derivative))
-        attrs = {dim: variable.coord_attrs.get(dim, {}) for dim in variable.coords}
-        attrs |= {dim: getattr(x, "attrs", {}) for dim, x in substitutes.items()}
-        for dim, order, scale in zip(axis, orders, posed.grid.scales, strict=True):
+        orders = derivative_orders(grid, own(derivative))
+        for dim, order, scale in zip(axis, orders, grid.scales, strict=True):
             steps.append(Step(dim, order, scale.is_time, attrs.get(dim)))
-    return Request(variable, axis, posed, plan, steps)
+    return Request(
+        variable,
+        axis,
+        posed,
+        plan,
+        substitutes,
+        steps,
+        hole_value(settings["dtype"], posed, variable.no_data),
+    )
 
 
 def _key(key: Any, variable: Variable) -> Any:
@@ -132,12 +150,31 @@ def _on_grid(value: Any, option: str, variable: Variable) -> Any:
     if isinstance(value, Location):
         stored = open_mask(value, variable)
         return stored != 0 if option == "mask" else stored
-    if not hasattr(value, "dims"):
-        return value
+    whole = variable.whole or variable
+    if hasattr(value, "dims"):
+        from sandwich_dask.labelled.labels import aligned
 
+        on_part = all(
+            value.sizes.get(d, n) == n
+            for d, n in zip(variable.dims, variable.data.shape, strict=True)
+        )
+        value = aligned(value, as_labelled(variable if on_part else whole, {}), option)
+    if variable.region is None or not (shape := getattr(value, "shape", ())):
+        return value
+    cuts = zip(shape[::-1], whole.data.shape[::-1], variable.region[::-1], strict=False)
+    return value[tuple(part if n == full else slice(None) for n, full, part in cuts)[::-1]]
+
+
+def as_labelled(variable: Variable, substitutes: Mapping[str, Any]) -> Any:
+    """A DataArray with the variable's labels, and no values."""
     import xarray as xr
 
-    from sandwich_dask.labelled.labels import aligned
-
+    coords = {}
+    for dim, x in variable.coords.items():
+        attrs = {"units": variable.units[dim]} if dim in variable.units else {}
+        attrs |= variable.coord_attrs.get(dim, {})
+        stale = ("bounds", *(("units", "calendar") if x.dtype.kind in "mMO" else ()))
+        coords[dim] = dim, x, {key: value for key, value in attrs.items() if key not in stale}
+    coords |= {dim: (dim, np.asarray(x), getattr(x, "attrs", {})) for dim, x in substitutes.items()}
     blank = np.broadcast_to(False, variable.data.shape)
-    return aligned(value, xr.DataArray(blank, dict(variable.coords), variable.dims), option)
+    return xr.DataArray(blank, coords, variable.dims, variable.name or None)

@@ -4,6 +4,7 @@ import functools
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,20 @@ from numpy.typing import NDArray
 
 from sandwich_dask.engine.runtime.execution import compute, report
 from sandwich_dask.formats.common.base import Output, Source
+from sandwich_dask.formats.common.tree import unnamed_dims
 from sandwich_dask.formats.registry import write_file, write_zarr
 from sandwich_dask.jobs.fitting import Fitted
-from sandwich_dask.jobs.report import Recorder, printable
-from sandwich_dask.jobs.rounding import Rounded
+from sandwich_dask.jobs.report import Recorder
+from sandwich_dask.jobs.request import as_labelled
+from sandwich_dask.jobs.rounding import Counts, rounded
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.labelled.derivatives import Step
+from sandwich_dask.models.grid.result.finish import Tally
+from sandwich_dask.models.inputs.options import printable
 from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import Location
 
-RECORD_VERSION = 1
 Publish = Callable[[Mapping[str, Any]], None]
 
 
@@ -37,31 +41,43 @@ class Results:
     """The lazy outputs of some fits. ``notes`` is a folder for the counts of clipped cells."""
 
     def __init__(self, fits: Sequence[Fitted], settings: Mapping[str, Any], notes: Location):
-        self._rounded: dict[str, Rounded] = {}
+        self._fits = {fitted.request.variable.name: fitted for fitted in fits}
+        self._rounding: dict[str, Counts] = {}
+        self._clipping: dict[str, Counts] = {}
         self.outputs: list[Output] = []
         given = printable({name: value for name, value in settings.items() if value is not None})
-        for index, fitted in enumerate(fits):
+        for index, (name, fitted) in enumerate(self._fits.items()):
             request, chunks = fitted.request, fitted.request.plan.task_chunks
-            record = {"record_version": RECORD_VERSION, **fitted.summary, "settings": given}
-            for suffix in suffixes(settings):
+            record = request.posed.record(fitted.summary, given)
+            self._clipping[name] = Counts(notes.child(f"{index}-range"), chunks)
+            data = fitted.fit.fitted(chunks=chunks)
+            data = request.posed.finish.apply(data, self._clipping[name].leave_at)
+            if settings["dtype"] is not None:
+                self._rounding[name] = Counts(notes.child(str(index)), data.chunks)
+                dtype = np.dtype(settings["dtype"])
+                data = rounded(data, dtype, request.hole, self._rounding[name])
+            self.outputs.append(Output(request.variable, data, "", record, missing=request.hole))
+            for suffix in suffixes(settings)[1:]:
                 steps: Sequence[Step] = ()
                 if suffix == "standard_error":
                     data = fitted.fit.standard_error(chunks=chunks)
-                elif suffix == "derivative":
+                else:
                     data = fitted.fit.derivative([s.order for s in request.steps], chunks=chunks)
                     steps = [step for step in request.steps if step.order]
-                else:
-                    data = fitted.fit.fitted(chunks=chunks)
-                    if settings["dtype"] is not None:
-                        rounded = Rounded(
-                            data, np.dtype(settings["dtype"]), notes.child(str(index))
-                        )
-                        self._rounded[request.variable.name], data = rounded, rounded.data
                 self.outputs.append(Output(request.variable, data, suffix, record, steps))
 
     def clipped(self) -> dict[str, int]:
-        """By variable, once the smoothed arrays have been written."""
-        return {name: rounded.clipped() for name, rounded in self._rounded.items()}
+        """The cells that ``dtype`` could not hold, once the smoothed arrays have been written."""
+        return {name: round(np.sum(counts.gathered())) for name, counts in self._rounding.items()}
+
+    def summaries(self) -> dict[str, dict[str, Any]]:
+        """Each fit's, with the effect of ``clip``, once the smoothed arrays have been written."""
+        summaries = {}
+        for name, fitted in self._fits.items():
+            finish = fitted.request.posed.finish
+            counted = self._clipping[name].gathered() if finish.clips else []
+            summaries[name] = {**fitted.summary, **finish.summary([*map(Tally._make, counted)])}
+        return summaries
 
 
 def stage_zarr(
@@ -108,15 +124,33 @@ def stage_fit(fitted: Fitted, target: ZarrTarget) -> Publish:
     draft = target.workspace.job.child("fit.zarr")
     draft.clear()
     with explaining("write", draft):
-        fitted.fit.save(draft)
+        _labelled(fitted).save(draft)
     target.stage()
     target.copy(draft)
     return target.publish
+
+
+def _labelled(fitted: Fitted) -> Any:
+    """The fit as the accessor would give it, if the variable has any names or coordinates."""
+    request = fitted.request
+    variable, fit = request.variable, request.posed.as_fit(fitted.fit)
+    if (
+        not variable.name
+        and not variable.coords
+        and variable.dims == unnamed_dims(len(variable.dims))
+    ):
+        return fit
+
+    from sandwich_dask.labelled.fit import LabelledFit
+    from sandwich_dask.labelled.labels import Labels
+
+    return LabelledFit(**vars(fit), _like=Labels.of(as_labelled(variable, request.substitutes), {}))
 
 
 def draw(fitted: Fitted, location: Location) -> None:
     """Save the fit's picture, in the format that the name says."""
     with tempfile.TemporaryDirectory(prefix="sandwich-") as folder:
         path = Path(folder, location.name)
-        fitted.fit.plot(path, data=fitted.request.variable.data)
+        request = fitted.request
+        fitted.fit.plot(path, data=replace(request.variable, data=request.problem.array))
         location.write_bytes(path.read_bytes())

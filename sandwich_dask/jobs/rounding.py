@@ -1,6 +1,8 @@
 """Storing a result in the user's dtype: round, clip, never wrap, and count the clipped cells."""
 
+import math
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +10,10 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.resume.inventory import digest
+from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.storage.location import Location
 
 
@@ -26,12 +30,53 @@ def parse_dtype(dtype: Any) -> np.dtype[Any]:
 def no_room_for_holes(dtype: np.dtype[Any]) -> InputError:
     return InputError(
         f"The result has missing cells, which dtype {dtype} cannot hold. "
-        "Use fill=True (--fill) to store the surface there, or a float dtype."
+        "Use fill=True (--fill) to store the surface there, --outside zero with a mask, or a "
+        "float dtype."
     )
 
 
-def convert(block: NDArray[Any], dtype: np.dtype[Any]) -> tuple[NDArray[Any], int]:
-    """``block`` as ``dtype``, with halves rounded to even, and the number of cells clipped."""
+def hole_value(dtype: str | None, posed: Posed, declared: float | None) -> float | None:
+    """The number that marks a result's missing cells, if one does. Refuses one that cannot."""
+    finish, options = posed.finish, posed.problem.options
+    if dtype is None:
+        return next(iter(finish.marks), None)
+    kind = np.dtype(dtype)
+    fixed = [finish.outside] if isinstance(finish.outside, float) else []
+    for value in filter(math.isfinite, (*finish.marks, *fixed)):
+        if not _holds(kind, value):
+            raise InputError(
+                f"Some cells are to hold {value:g}, which dtype {dtype} cannot. Give another."
+            )
+    if finish.marks or kind.kind == "f":
+        return next(iter(finish.marks), None)
+    if declared is not None and _holds(kind, declared) and not options.fill:
+        return declared
+    left_open = options.mask is not None and finish.outside is None and not options.fill
+    if left_open or any(map(math.isnan, fixed)):
+        raise no_room_for_holes(kind)
+    return None
+
+
+def _holds(dtype: np.dtype[Any], value: float) -> bool:
+    if dtype.kind == "f":
+        return abs(value) <= float(np.finfo(dtype).max)
+    return float(value).is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+
+
+def convert(
+    block: NDArray[Any], dtype: np.dtype[Any], hole: float | None = None
+) -> tuple[NDArray[Any], int]:
+    """``block`` as ``dtype``, with halves rounded to even, and the number of cells clipped.
+
+    In an integer type NaN becomes ``hole``, and a cell that would round to that is moved off it.
+    """
+    if hole is not None and dtype.kind != "f":
+        known = np.where(np.isnan(block), hole, block)
+        converted, clipped = convert(known, dtype)
+        taken = (converted == hole) & (known != hole)
+        up = ((block[taken] > hole) | (hole == np.iinfo(dtype).min)) & (hole != np.iinfo(dtype).max)
+        converted[taken] = np.where(up, int(hole) + 1, int(hole) - 1)
+        return converted, clipped
     if dtype.kind == "f":
         low, high = np.finfo(dtype).min, np.finfo(dtype).max
         if dtype.itemsize >= block.dtype.itemsize:
@@ -51,35 +96,43 @@ def convert(block: NDArray[Any], dtype: np.dtype[Any]) -> tuple[NDArray[Any], in
     return converted, int(np.count_nonzero(below) + np.count_nonzero(above))
 
 
-class Rounded:
-    """A lazy result in ``dtype``.
+class Counts:
+    """Numbers that tasks leave, one set a block, as the names of empty files under ``notes``.
 
-    Each task leaves its count as the name of an empty file under ``notes``. So the total is right
-    however often a block is computed, and whichever attempt at the job computed it.
+    So their totals are right however often a block is computed, and by whichever attempt.
     """
 
-    def __init__(self, data: da.Array, dtype: np.dtype[Any], notes: Location) -> None:
-        self._notes = notes.child(digest(data.chunks)[:16])
-        self.data: da.Array = da.map_blocks(
-            _ConvertBlock(dtype, self._notes),
-            data,
-            name=f"round-{uuid.uuid4().hex}",
-            meta=np.empty((0,) * data.ndim, dtype),
-        )
+    def __init__(self, notes: Location, chunks: Chunks) -> None:
+        self._notes = notes.child(digest(chunks)[:16])
 
-    def clipped(self) -> int:
-        """The number of cells clipped, once ``data`` has been written."""
-        names = (entry.key for entry in self._notes.scan() if not entry.key.startswith("."))
-        return sum(map(int, dict(name.split("_") for name in names).values()))
+    def leave(self, block: Sequence[int], numbers: Sequence[float]) -> None:
+        name = "_".join([".".join(map(str, block)), *map(str, numbers)])
+        self._notes.child(name).write_bytes(b"")
+
+    def leave_at(self, region: Region, numbers: Sequence[float]) -> None:
+        self.leave([part.start for part in region], numbers)
+
+    def gathered(self) -> list[list[float]]:
+        names = (entry.key.split("_") for entry in self._notes.scan() if entry.key[0] != ".")
+        return list({block: [*map(float, numbers)] for block, *numbers in names}.values())
+
+
+def rounded(data: da.Array, dtype: np.dtype[Any], hole: float | None, counts: Counts) -> da.Array:
+    """``data`` in ``dtype``, lazily. ``counts`` gets the number of cells clipped."""
+    meta = np.empty((0,) * data.ndim, dtype)
+    convert_block = _ConvertBlock(dtype, hole, counts)
+    lazy: da.Array = da.map_blocks(convert_block, data, name=f"round-{uuid.uuid4().hex}", meta=meta)
+    return lazy
 
 
 @dataclass(frozen=True, eq=False)
 class _ConvertBlock:
     dtype: np.dtype[Any]
-    notes: Location
+    hole: float | None
+    counts: Counts
 
     def __call__(self, block: NDArray[Any], block_id: tuple[int, ...] = ()) -> NDArray[Any]:
-        converted, clipped = convert(block, self.dtype)
+        converted, clipped = convert(block, self.dtype, self.hole)
         if clipped:
-            self.notes.child(f"{'.'.join(map(str, block_id))}_{clipped}").write_bytes(b"")
+            self.counts.leave(block_id, [clipped])
         return converted

@@ -1,5 +1,7 @@
-"""``.sandwich`` on a DataArray or a Dataset."""
+"""``.sandwich`` on a DataArray, a Dataset or a DataTree."""
 
+import itertools
+import json
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -7,17 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from sandwich_dask.engine.runtime.execution import Progress
 from sandwich_dask.errors import InputError
 from sandwich_dask.labelled.fit import LabelledFit, LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
 from sandwich_dask.labelled.selection import default_dims, smoothable
-from sandwich_dask.models.grid.methods import method_of
-from sandwich_dask.models.grid.problem import Problem, pose
+from sandwich_dask.models.grid.posed import Posed, showing
+from sandwich_dask.models.grid.result.finish import Range
 from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
 from sandwich_dask.models.inputs.options import Options
+from sandwich_dask.models.inputs.widths import measured
 from sandwich_dask.models.kernel.api import fit_parts, smoothed
 from sandwich_dask.models.kernel.problem import KernelOptions, KernelProblem, pose_kernel
 from sandwich_dask.options.table import Is, keys
+from sandwich_dask.storage.inputs import guarded
 
 _PER_AXIS = tuple(key for key in keys(Is.FIT | Is.BY_AXIS) if key != "coords")
 _KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")
@@ -27,7 +32,9 @@ _Posed = TypeVar("_Posed")
 
 
 class SandwichAccessor:
-    def __init__(self, obj: xr.DataArray | xr.Dataset) -> None:
+    """Smoothing by the names of dimensions. Start with ``smooth``."""
+
+    def __init__(self, obj: xr.DataArray | xr.Dataset | xr.DataTree) -> None:
         self._obj = obj
 
     def fit(
@@ -46,19 +53,26 @@ class SandwichAccessor:
         criterion: str = "gcv",
         inflation: float = 1.0,
         noise: Any = "auto",
+        missing: float | Sequence[float] | None = None,
         mask: Any = None,
+        outside: str | float | None = None,
         weights: Any = None,
         robust: bool = False,
         fill: bool = False,
         per: AxisSpec = None,
+        clip: Range | None = None,
+        progress: bool | Progress | None = False,
     ) -> Any:
-        """Fit along ``dim``, reading the data now. The options are those of ``sandwich_dask.fit``.
+        """Fit the spline now, for its errors, its derivatives or its values on another grid.
 
-        By default every dimension is smoothed but ``per`` and those labelled by text. ``coords``
-        are the array's own; one may be replaced by a vector, or by the name of another
-        coordinate. A DataArray gives a ``Fit``, and a Dataset a dict of them by variable.
+        The options are those of ``smooth``. A DataArray gives a ``Fit``. A Dataset gives a dict of
+        them by variable, and a DataTree one by path.
         """
-        return self._each(self._fits(dim, Options.among(locals())))
+        checked, fits = self._posed(_pose, dim, Options.among(locals()), _PER_AXIS), {}
+        with showing(progress):
+            for key, (posed, like) in checked.items():
+                fits[key] = LabelledFit(**vars(posed.as_fit(posed.solve(kept=True))), _like=like)
+        return self._each(fits)
 
     def smooth(
         self,
@@ -77,21 +91,68 @@ class SandwichAccessor:
         criterion: str = "gcv",
         inflation: float = 1.0,
         noise: Any = "auto",
+        missing: float | Sequence[float] | None = None,
         mask: Any = None,
+        outside: str | float | None = None,
         weights: Any = None,
         robust: bool = False,
         fill: bool = False,
         per: AxisSpec = None,
+        clip: Range | None = None,
+        progress: bool | Progress | None = False,
     ) -> Any:
-        """Fit now, as ``fit`` does, and give the smoothed object: lazy if this one is.
+        """Remove noise, by an amount that is chosen from the data unless you give ``fwhm``.
 
-        Each variable of a Dataset is smoothed along those of the dimensions that it has. Those
-        with none, and bounds, flags and text, pass through.
+        >>> sst.sandwich.smooth()
+        >>> sst.sandwich.smooth("time", fwhm="3mo")
+        >>> rain.sandwich.smooth(["lat", "lon"], fwhm="200km", clip=(0, None))
+
+        Parameters
+        ----------
+        dim
+            The dimensions to smooth along. By default all but ``per`` and those that list
+            categories, such as members, bands or stations.
+        fwhm
+            The smoother's full width at half maximum: a number in coordinate units, or text with
+            a unit. Give one, or a dict by dimension; those left out are chosen from the data.
+        method
+            "sandwich" is a spline, "adaptive" keeps edges, and "gaussian" is the plain filter.
+        missing, fill
+            NaN is missing, and so is each value in ``missing``. Such cells pull on nothing and
+            come back as they were, unless ``fill`` puts the surface there.
+        mask, outside
+            True for the cells to use; and what the others become: "nan", "zero" or "source".
+        clip
+            ``(low, high)`` to keep results in, with None for no limit. By default the valid range
+            in the attributes.
+        period
+            Makes a dimension cyclic, as in ``{"lon": 360}``.
+        per
+            Dimensions, not smoothed, whose slices each get their own amount.
+        robust, weights
+            Keep outliers from pulling the surface; and a weight for each cell.
+        progress
+            True draws a bar.
+        coords
+            Replaces a dimension's coordinate by a vector, or by the name of another coordinate.
+        noise, lam, edf, knots, degree, penalty_order, basis, criterion, inflation
+            Finer control, as in ``sandwich_dask.fit``.
+
+        Returns
+        -------
+        An object like this one, and lazy if this one is; the fit itself reads the data now. Each
+        variable is smoothed along those of the dimensions that it has, and records how as JSON in
+        its attribute "sandwich". Other variables, such as bounds, flags and text, pass through.
         """
-        posed = self._posed(_pose, dim, Options.among(locals()), _PER_AXIS)
-        return self._replaced(
-            {name: like.on(method_of(p).fit(p).fitted()) for name, (p, like) in posed.items()}
-        )
+        options = Options.among(locals())
+        checked, arrays = self._posed(_pose, dim, options, _PER_AXIS), {}
+        with showing(progress):
+            for key, (posed, like) in checked.items():
+                result = posed.solve()
+                arrays[key] = like.on(posed.values(result))
+                record = posed.record(result.summary(), options.recorded())
+                arrays[key].attrs["sandwich"] = json.dumps(record)
+        return self._replaced(arrays)
 
     def kernel_fit(
         self,
@@ -111,9 +172,7 @@ class SandwichAccessor:
         a dict of them by variable.
         """
         posed = self._posed(_pose_kernel, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
-        fits = {}
-        for name, (problem, like) in posed.items():
-            fits[name] = LabelledKernelFit(*fit_parts(problem), _like=like)
+        fits = {k: LabelledKernelFit(*fit_parts(p), _like=like) for k, (p, like) in posed.items()}
         return self._each(fits)
 
     def kernel_smooth(
@@ -133,10 +192,7 @@ class SandwichAccessor:
         picked as in ``smooth``, and each gets its own bandwidths.
         """
         posed = self._posed(_pose_kernel, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
-        arrays = {}
-        for name, (problem, like) in posed.items():
-            arrays[name] = like.on(smoothed(problem))
-        return self._replaced(arrays)
+        return self._replaced({key: like.on(smoothed(p)) for key, (p, like) in posed.items()})
 
     def _posed(
         self,
@@ -145,37 +201,53 @@ class SandwichAccessor:
         options: _Options,
         per_axis: Sequence[str],
     ) -> dict[Any, _Posed]:
-        """Every variable checked, before any is read. A DataArray has the key None."""
+        """Every variable checked, before any is read, by group and name. A DataArray's are None."""
         if isinstance(self._obj, xr.DataArray):
-            return {None: check(self._obj, dim, options)}
+            return {(None, None): check(self._obj, dim, options)}
         posed = {}
-        for name, part in _by_variable(self._obj, dim, options, per_axis).items():
+        for key, part in _by_variable(self._groups(), dim, options, per_axis).items():
             try:
-                posed[name] = check(*part)
+                posed[key] = check(*part)
             except InputError as error:
-                raise InputError(f"Variable {name!r}: {error}") from None
+                raise InputError(f"Variable {_path(*key)!r}: {error}") from None
         return posed
 
+    def _groups(self) -> dict[str | None, xr.Dataset]:
+        if isinstance(self._obj, xr.DataTree):
+            return {path: node.to_dataset() for path, node in self._obj.subtree_with_keys}
+        assert isinstance(self._obj, xr.Dataset)
+        return {None: self._obj}
+
     def _each(self, results: Mapping[Any, Any]) -> Any:
-        return results[None] if isinstance(self._obj, xr.DataArray) else results
+        named = {_path(*key): result for key, result in results.items()}
+        return named[None] if isinstance(self._obj, xr.DataArray) else named
 
     def _replaced(self, arrays: Mapping[Any, xr.DataArray]) -> Any:
-        if isinstance(self._obj, xr.DataArray):
-            return arrays[None]
-        return portable(self._obj).assign({name: array.variable for name, array in arrays.items()})
+        def assigned(dataset: xr.Dataset, group: str | None) -> xr.Dataset:
+            own = {name: array.variable for (at, name), array in arrays.items() if at == group}
+            return portable(dataset).assign(own)
 
-    def _fits(self, dim: AxisSpec, options: Options) -> dict[Any, LabelledFit]:
-        return {
-            name: LabelledFit(**vars(method_of(problem).fit(problem)), _like=like)
-            for name, (problem, like) in self._posed(_pose, dim, options, _PER_AXIS).items()
+        if isinstance(self._obj, xr.DataArray):
+            return arrays[None, None]
+        if isinstance(self._obj, xr.Dataset):
+            return assigned(self._obj, None)
+        # A branch's root keeps the coordinates that it inherits from above.
+        groups = {
+            path: assigned(node.to_dataset(inherit=node is self._obj), path)
+            for path, node in self._obj.subtree_with_keys
         }
+        return xr.DataTree.from_dict(groups, name=self._obj.name)
+
+
+def _path(group: str | None, name: Any) -> Any:
+    return name if group in (None, ".") else f"{group}/{name}"
 
 
 def _coordinates(
     array: xr.DataArray, dimensions: Dimensions, coords: Any
 ) -> tuple[list[Any], Labels]:
     """For each smoothed dimension the user's vector, else the array's own or None; and labels."""
-    vectors, substitutes = [], {}
+    vectors, substitutes = {dim: array[dim] for dim in array.dims if dim in array.coords}, {}
     for k, given in zip(dimensions.smoothed, dimensions.vectors(coords), strict=True):
         dim = array.dims[k]
         if isinstance(given, str):
@@ -185,11 +257,13 @@ def _coordinates(
                 )
             given = array[given]
         if given is not None:
-            substitutes[dim] = given
-        elif dim in array.coords:
-            given = array[dim]
-        vectors.append(given.values if isinstance(given, xr.DataArray) else given)
-    return vectors, Labels.of(array, substitutes)
+            vectors[dim] = substitutes[dim] = given
+    attrs = {dim: getattr(x, "attrs", {}) for dim, x in vectors.items()}
+    found = measured(
+        {dim: x.values if isinstance(x, xr.DataArray) else x for dim, x in vectors.items()},
+        *({dim: own.get(key) for dim, own in attrs.items()} for key in ("units", "calendar")),
+    )
+    return [found.get(array.dims[k]) for k in dimensions.smoothed], Labels.of(array, substitutes)
 
 
 def _lam(array: xr.DataArray, dimensions: Dimensions, options: Options) -> list[Any]:
@@ -213,8 +287,8 @@ def _per_axis(dimensions: Dimensions, value: Any, option: str) -> list[Any]:
     return dimensions.per_axis(value, option)
 
 
-def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Problem, Labels]:
-    array = decoded(array)
+def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Posed, Labels]:
+    array = decoded(guarded(array))
     if dim is None:
         dim = [name for name in default_dims(array) if name not in as_tuple(options.per)]
     dimensions = Dimensions.parse(array.shape, array.dims, dim, options.per)
@@ -224,16 +298,16 @@ def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Problem
         dims=array.dims,
         coords=coords,
         lam=_lam(array, dimensions, options),
-        mask=aligned(options.mask, array, "mask"),
-        weights=aligned(options.weights, array, "weights"),
+        mask=aligned(guarded(options.mask), array, "mask"),
+        weights=aligned(guarded(options.weights), array, "weights"),
     )
-    return pose(array.data, dim, options), like
+    return Posed.of(array.data, dim, options), like
 
 
 def _pose_kernel(
     array: xr.DataArray, dim: AxisSpec, options: KernelOptions
 ) -> tuple[KernelProblem, Labels]:
-    array = decoded(array)
+    array = decoded(guarded(array))
     dim = default_dims(array) if dim is None else dim
     dimensions = Dimensions.parse(array.shape, array.dims, dim)
     coords, like = _coordinates(array, dimensions, options.coords)
@@ -253,15 +327,25 @@ def _require_one_layout(value: Any, option: str, arrays: Sequence[xr.DataArray])
 
 
 def _by_variable(
-    dataset: xr.Dataset, dim: AxisSpec, options: _Options, per_axis: Sequence[str]
+    groups: Mapping[str | None, xr.Dataset],
+    dim: AxisSpec,
+    options: _Options,
+    per_axis: Sequence[str],
 ) -> dict[Any, tuple[xr.DataArray, AxisSpec, _Options]]:
     """Each variable to smooth, with the dimensions and the options that apply to it."""
     per = as_tuple(options.per) if isinstance(options, Options) else ()
-    names = smoothable(dataset, as_tuple(dim))
+    arrays = {
+        (group, name): dataset[name]
+        for group, dataset in groups.items()
+        for name in smoothable(dataset, as_tuple(dim))
+    }
+    defaults = {key: default_dims(array) for key, array in arrays.items()} if dim is None else {}
     if dim is None:
-        found = (d for name in names for d in default_dims(dataset[name]) if d not in per)
-        dim = list(dict.fromkeys(found)) or None
-    every = Dimensions.parse(list(dataset.sizes.values()), list(dataset.sizes), dim, per)
+        dim = [
+            d for d in dict.fromkeys(itertools.chain(*defaults.values())) if d not in per
+        ] or None
+    sizes = {d: n for dataset in groups.values() for d, n in dataset.sizes.items()}
+    every = Dimensions.parse(list(sizes.values()), list(sizes), dim, per)
     dims = [every.name(k) for k in every.smoothed]
     given: dict[str, Mapping[Hashable, Any]] = {
         option: dict(zip(dims, _per_axis(every, getattr(options, option), option), strict=True))
@@ -269,20 +353,19 @@ def _by_variable(
     }
     given["coords"] = dict(zip(dims, every.vectors(options.coords), strict=True))
     parts: dict[Any, tuple[xr.DataArray, AxisSpec, _Options]] = {}
-    for name in names:
-        array = dataset[name]
-        if own := [d for d in dims if d in array.dims]:
+    for key, array in arrays.items():
+        if own := [d for d in dims if d in defaults.get(key, array.dims)]:
             chosen: dict[str, Any] = {
                 option: {d: by_dim[d] for d in own} for option, by_dim in given.items()
             }
             if per:
                 chosen["per"] = [d for d in per if d in array.dims]
-            parts[name] = array, own, replace(options, **chosen)
+            parts[key] = array, own, replace(options, **chosen)
     if not parts:
         raise InputError(
-            f"No variable of the Dataset holds measurements along {tuple(dims)}. To smooth flags, "
-            "bounds or booleans, select the variable first."
+            f"No variable holds measurements along {tuple(dims)}. To smooth flags, bounds or "
+            "booleans, select the variable first."
         )
     for option in keys(Is.BY_CELL):
-        _require_one_layout(getattr(options, option, None), option, [dataset[n] for n in parts])
+        _require_one_layout(getattr(options, option, None), option, [arrays[key] for key in parts])
     return parts

@@ -17,10 +17,12 @@ def load_fit(
     """
     stored, labels = saved.load(path, storage_options)
     if labels is None:
-        return Fit(stored.grid, stored.solution, stored.criterion)
+        return Fit(stored.grid, stored.solution, stored.criterion, None, stored.finish)
 
     from sandwich_dask.labelled.fit import LabelledFit
     from sandwich_dask.labelled.labels import Labels
 
     like = Labels.read(labels, stored.grid.dimensions.names or ())
-    return LabelledFit(stored.grid, stored.solution, stored.criterion, _like=like)
+    return LabelledFit(
+        stored.grid, stored.solution, stored.criterion, None, stored.finish, _like=like
+    )

@@ -58,6 +58,10 @@ GROUPS = {
     "what to smooth": (
         Option("var", _JOB, names, "NAME", "a variable to smooth; repeat it, or use commas"),
         Option("dim", _JOB, names, "NAME", "a dimension to smooth along; repeat it, or use commas"),
+        Option(
+            "axes", _JOB, values.axes, "NAMES", "names for the source's axes, as tzyx or t,z,y,x"
+        ),
+        Option("region", _JOB, values.region, "PART", "smooth a part, as in z=100:164,y=0:512"),
         Option("axis", _JOB),
         Option("coords", _AXIS),
         Option("per", _FIT, names, "NAME", "a dimension whose slices each get their own lam"),
@@ -75,7 +79,7 @@ GROUPS = {
     ),
     PER_AXIS: (
         Option("lam", _AXIS, number, "X", "weight of the penalty (default: from the data)"),
-        Option("fwhm", _AXIS, length, "X", "width of the smoother, in coordinate units or as 6h"),
+        Option("fwhm", _AXIS, length, "X", "its width, in coordinate units or as 6mm, 200km, 30y"),
         Option("edf", _AXIS, number, "X", "degrees of freedom"),
         Option("knots", _AXIS, integer, "N", "spline segments (default: up to one a sample)"),
         Option("period", _AXIS, length, "X", "make the axis cyclic, as in lon=360 or time=365d"),
@@ -88,12 +92,15 @@ GROUPS = {
         Option("inflation", _FIT, number, "X", "factor on edf in GCV; above 1 smooths more", 1.0),
     ),
     "missing cells and outliers": (
+        Option("missing", _FIT, values.numbers, "VALUE", "a value that marks missing cells, as 0"),
         Option("mask", _CELL, text, "STORE", "use only the cells where this array is not zero"),
+        Option("outside", _FIT, values.outside, "WHAT", "outside the mask: nan, zero or source"),
         Option("weights", _CELL, text, "STORE", "an array with a weight for each cell"),
         _switch("fill", _FIT, "write the fitted surface in missing cells, and not NaN"),
         _switch("robust", _FIT, "keep spikes from pulling the surface"),
     ),
     "output": (
+        Option("clip", _FIT, values.limits, "LOW:HIGH", "keep results in a range, as 0: or 0:100"),
         Option("dtype", _JOB, text, "TYPE", "round and clip to this type, as in uint16"),
         _switch("standard_error", _JOB, "also write the standard error"),
         Option("derivative", _JOB | Is.BY_AXIS, integer, "N", "also write a derivative, as in x=1"),
@@ -102,7 +109,7 @@ GROUPS = {
         Option("report", Is.OUTPUT, text, "FILE.json", "write a report, also on failure"),
         _switch("overwrite", Is.RUN, "replace an existing target"),
         _switch("dry_run", _UNRECORDED, "print the plan from metadata alone, and write no target"),
-        Option("progress", _UNRECORDED),
+        Option("progress", Is.FIT, default=False),
     ),
     "where it runs": (
         Option("workers", Is.RUN, integer, "N", "start a cluster of N processes, and not threads"),

@@ -5,15 +5,18 @@ These check the kind of a value. Whether it suits the data is for the library to
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from sandwich_dask.errors import InputError
+from sandwich_dask.options import units
 
 Parse = Callable[[Any], Any]
 
-# No "m", "mo" or "y": the first could be metres, and the others have no fixed length.
+FIELD = re.compile(r"\{(name|stem|parent)\}")  # in a path, a part of each source's own
+
+# These become timedeltas, as the fingerprints of stored jobs hold them so.
 _TIME_UNITS = {
     "ms": "milliseconds",
     "s": "seconds",
@@ -30,6 +33,11 @@ def text(value: object) -> str:
     if not value.strip():
         raise InputError("it is empty. Give a value, or leave it out.")
     return value
+
+
+def paths(value: object) -> str | tuple[str, ...]:
+    given = tuple(map(text, value if isinstance(value, list) and value else [value]))
+    return given[0] if len(given) == 1 else given
 
 
 def switch(value: object) -> bool:
@@ -55,18 +63,20 @@ def integer(value: object) -> int:
         raise InputError(f"{value!r} is not a whole number. Write one as in 4.") from None
 
 
-def length(value: object) -> float | timedelta:
-    """A number in the coordinate's own units, or a time such as ``30d``."""
-    match = re.fullmatch(r"(.*[\d.])\s*([^\W\d]+)", str(value).strip())
-    if match is None:
+def length(value: object) -> float | timedelta | str:
+    """A number in the coordinate's own units, or one with a unit, such as ``6mm`` or ``30d``."""
+    if (parts := units.split(str(value))) is None:
         return number(value)
-    if match[2].lower() not in _TIME_UNITS:
+    amount, name = number(parts[0]), parts[1].lower()
+    if units.unit(name) is None:
         raise InputError(
             f"{value!r} has an unknown unit. Give a bare number in the coordinate's own units, "
-            f"or on a time axis one with {', '.join(_TIME_UNITS)}."
+            "or one with nm, um, mm, m, km, deg, hPa, ms, s, min, h, d, w, mo or y."
         )
+    if name not in _TIME_UNITS:
+        return "".join(parts)
     try:
-        return timedelta(**{_TIME_UNITS[match[2].lower()]: number(match[1])})
+        return timedelta(**{_TIME_UNITS[name]: amount})
     except OverflowError:
         raise InputError(f"{value!r} is too long. Give it as a number of seconds.") from None
 
@@ -93,6 +103,52 @@ def names(value: object) -> tuple[str, ...]:
     if isinstance(value, list):
         return tuple(text(name) for name in value)
     return tuple(text(name).strip() for name in text(value).split(","))
+
+
+def numbers(value: object) -> tuple[float, ...]:
+    """One number, a list, or text in which commas part them. ``nan`` is always missing."""
+    given = value if isinstance(value, list) else str(value).split(",")
+    return tuple(number(item) for item in given if str(item).strip().lower() != "nan")
+
+
+def _ends(value: object, parse: Parse, example: str) -> tuple[Any, Any]:
+    if isinstance(value, slice) and value.step in (None, 1):
+        value = value.start, value.stop
+    ends = value if isinstance(value, list | tuple) else str(value).split(":")
+    if len(ends) != 2:
+        raise InputError(
+            f"{value!r} is not a range of a start and an end. Write one as in {example}."
+        )
+    low, high = (None if str(end).strip().lower() in ("", "none") else parse(end) for end in ends)
+    return low, high
+
+
+def limits(value: object) -> tuple[float | None, float | None]:
+    """``low:high``, or a list of two. An end may be left empty."""
+    return _ends(value, number, "0:100, 0: or :1")
+
+
+def outside(value: object) -> str | float:
+    word = str(value).strip().lower()
+    try:
+        return word if word in ("nan", "zero", "source") else number(value)
+    except InputError:
+        raise InputError(f"{value!r} is not known. Give nan, zero, source or a number.") from None
+
+
+def region(value: object) -> dict[str, slice]:
+    """``z=100:164,y=0:512``, or a table of ranges. Without names they go by position."""
+    given = _split_axes(value) if isinstance(value, str) else value
+    if not isinstance(given, Mapping):
+        given = dict(enumerate(given if isinstance(given, list | tuple) else [given]))
+    return {str(dim): slice(*_ends(part, integer, "z=100:164")) for dim, part in given.items()}
+
+
+def axes(value: object) -> tuple[str, ...]:
+    """As `names`, but text with no comma has a letter for each axis. ``time,`` is one name."""
+    if not isinstance(value, str):
+        return names(value)
+    return names(value.removesuffix(",")) if "," in value else tuple(text(value).strip())
 
 
 def per_axis(parse: Parse, value: object) -> Any:

@@ -66,6 +66,7 @@ def test_a_packed_source_leaves_no_stale_encoding(field, tmp_path, zarr_format, 
     opened.sandwich.smooth().to_zarr(tmp_path / "out", zarr_format=zarr_format)
     result = xr.open_zarr(tmp_path / "out").tas
     assert_allclose(result, sd.smooth(source.isel(part).values.round(2), (1, 2)), atol=1e-6)
+    assert result.attrs.pop("sandwich")
     assert result.attrs == {"units": "K", "gains": [1, 2]}
 
 

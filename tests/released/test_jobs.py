@@ -23,7 +23,8 @@ def strict_json(path):
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
     """A copy of the stored job. Its source's path and times cannot be kept, so they are waived."""
-    monkeypatch.setattr("sandwich_dask.jobs.job.take_inventory", lambda _: Inventory("stored"))
+    inventory = Inventory("stored", frozenset(), np.zeros(0, np.int64))
+    monkeypatch.setattr("sandwich_dask.jobs.resume.steady.take_inventory", lambda *_: inventory)
     with dask.config.set(SMALL_TASKS):
         yield shutil.copytree(STORED, tmp_path / "stored")
 

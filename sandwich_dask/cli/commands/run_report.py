@@ -10,7 +10,8 @@ from sandwich_dask.cli.status import ExitStatus, explain
 from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.jobs.jobfile import PATH_KEYS
 from sandwich_dask.jobs.paths import require_apart
-from sandwich_dask.jobs.report import REPORT_VERSION, Recorder, Report, printable
+from sandwich_dask.jobs.report import REPORT_VERSION, Recorder, Report
+from sandwich_dask.models.inputs.options import printable
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
 
@@ -22,7 +23,7 @@ class RunReport:
         self,
         path: str | None,
         storage_options: Mapping[str, Any],
-        job_file: str,
+        job_file: str | None,
         jobs: Sequence[Mapping[str, Any]],
         date: datetime,
     ) -> None:
@@ -30,7 +31,7 @@ class RunReport:
         self.reports: list[Report] = []
         self._location = None if path is None else Location.parse(path, storage_options)
         if self._location:
-            used = {"job file": Location.parse(job_file)}
+            used = {"job file": Location.parse(job_file)} if job_file else {}
             for number, job in enumerate(jobs, 1):
                 used |= {f"{key} of job {number},": place for key, place in locate(job).items()}
             require_apart(used, {"report": self._location})

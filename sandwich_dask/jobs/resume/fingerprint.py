@@ -41,6 +41,8 @@ def _canonical(value: Any) -> Any:
         return int(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, slice):
+        return _canonical([value.start, value.stop])
     if isinstance(value, Mapping):
         return {str(key): _canonical(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):

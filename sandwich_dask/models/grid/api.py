@@ -1,13 +1,16 @@
 """The sandwich smoother on a grid."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 from sandwich_dask.engine.passes.plan import Plan
+from sandwich_dask.engine.runtime.execution import Progress
 from sandwich_dask.errors import InputError
-from sandwich_dask.models.grid.methods import method_of
-from sandwich_dask.models.grid.problem import pose
+from sandwich_dask.models.grid.posed import Posed, showing
+from sandwich_dask.models.grid.result.finish import Range
 from sandwich_dask.models.grid.result.fit import Fit
+from sandwich_dask.models.inputs import scans
 from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis
 from sandwich_dask.models.inputs.options import Options
 
@@ -29,11 +32,15 @@ def fit(
     criterion: str = "gcv",
     inflation: float = 1.0,
     noise: Any = "auto",
+    missing: float | Sequence[float] | None = None,
     mask: Any = None,
+    outside: str | float | None = None,
     weights: Any = None,
     robust: bool = False,
     fill: bool = False,
     per: AxisSpec = None,
+    clip: Range | None = None,
+    progress: bool | Progress | None = False,
 ) -> Fit:
     """Fit a penalised spline along each axis. This reads the data now.
 
@@ -45,10 +52,11 @@ def fit(
     Parameters
     ----------
     array
-        Real numbers in a NumPy, dask or Zarr array. Cells that are masked or not finite are
-        missing.
+        Real numbers in a NumPy, dask or Zarr array, a DataArray or a nibabel image. Cells that
+        are masked or not finite are missing.
     axis
-        The axes to smooth; by default all but ``per``. The others are carried along.
+        The axes to smooth; by default all but ``per``. The others are carried along. An
+        image has the axes "x", "y", "z" (in millimetres, and the default) and "t".
     dims
         A name for every axis, for use in ``axis``, ``per`` and mappings.
     coords
@@ -66,8 +74,8 @@ def fit(
         Makes the axis cyclic. In coordinate units.
     lam, edf, fwhm
         At most one for each axis: the penalty's weight, the trace of ``S``, or the full width
-        at half maximum of the response to a spike, in coordinate units. With none, ``lam`` is
-        chosen from the data.
+        at half maximum of the response to a spike, in coordinate units or as in ``"6mm"`` or
+        ``"30y"``. With none, ``lam`` is chosen from the data.
     criterion
         ``"gcv"``, ``"aicc"``, or exact leave-one-out ``"cv"``, which reads the data again at
         each step of its search.
@@ -76,20 +84,30 @@ def fit(
     noise
         ``"auto"`` takes the noise to be correlated if the data clearly says so. ``"white"`` and
         ``"correlated"`` settle that, and so does a ``Noise`` from another array.
+    missing
+        A value, or several, that mark missing cells. Those cells come back as they were.
     mask, weights
         The cells to use (True), and their weights. Both broadcast against ``array``.
+    outside
+        What the result holds outside ``mask``: ``"nan"``, ``"zero"``, ``"source"`` or a number.
     robust
         Reweight with the bisquare, so that outliers do not pull the surface.
     fill
         Give the surface at missing cells, and not NaN.
     per
         Axes, not smoothed, along which each slice gets its own ``lam``.
+    clip
+        ``(low, high)``, the range that results keep to. Either may be None.
+    progress
+        True draws a bar. A function is called with ``(label, done, total)``.
     """
     options = Options.among(locals())
     if _is_labelled(array, options):
         return cast(Fit, array.sandwich.fit(axis, **options.changed()))
-    problem = pose(array, axis, options)
-    return cast(Fit, method_of(problem).fit(problem))
+    posed = _posed(array, axis, options)
+    with showing(progress):
+        result = posed.as_fit(posed.solve(kept=True))
+    return replace(result, _data=array) if scans.is_scan(array) else result
 
 
 def smooth(
@@ -110,16 +128,20 @@ def smooth(
     criterion: str = "gcv",
     inflation: float = 1.0,
     noise: Any = "auto",
+    missing: float | Sequence[float] | None = None,
     mask: Any = None,
+    outside: str | float | None = None,
     weights: Any = None,
     robust: bool = False,
     fill: bool = False,
     per: AxisSpec = None,
+    clip: Range | None = None,
+    progress: bool | Progress | None = False,
 ) -> Any:
     """``fit(...).fitted()``: NumPy for NumPy, and a lazy dask array for dask or Zarr.
 
-    The fit reads the data now, and computing the result does not read it again. The result is
-    float64 for float64 and 32- or 64-bit integer input, and float32 for the rest.
+    The fit reads the data now. A DataArray gives a DataArray, and a nibabel image an image. The
+    result is float64 for float64 and 32- or 64-bit integer input, and float32 for the rest.
 
     ``method`` is ``"sandwich"``, the spline of ``fit``; ``"adaptive"``, which keeps edges; or
     ``"gaussian"``. The other options are those of ``fit``.
@@ -127,21 +149,28 @@ def smooth(
     options = Options.among(locals())
     if _is_labelled(array, options):
         return array.sandwich.smooth(axis, **options.changed())
-    problem = pose(array, axis, options)
-    return method_of(problem).fit(problem).fitted()
+    posed = _posed(array, axis, options)
+    with showing(progress):
+        values = posed.values(posed.solve())
+    return scans.wrap(array, values) if scans.is_scan(array) else values
 
 
 def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:
     """Check the options of ``fit``, and say what it would cost. No data is read."""
-    problem = pose(array, axis, Options(**options))
-    return method_of(problem).plan(problem)
+    return _posed(array, axis, Options(**options)).plan()
+
+
+def _posed(array: Any, axis: AxisSpec, options: Options) -> Posed:
+    if scans.is_scan(array):
+        array, axis, options = scans.unwrap(array, axis, options)
+    return Posed.of(array, axis, options)
 
 
 def _is_labelled(array: Any, options: Options) -> bool:
     """Whether it is for the accessor. Its bare values would silently lose their spacing."""
-    if hasattr(array, "data_vars"):
+    if hasattr(type(array), "data_vars"):
         raise InputError(
-            "The array is a Dataset. Use its .sandwich.smooth(), or give one variable."
+            f"The array is a {type(array).__name__}. Use its .sandwich.smooth(), or a variable."
         )
     labelled = hasattr(array, "dims") and hasattr(array, "sandwich")
     if labelled and options.dims is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.models.inputs.coordinates import Scale
+from sandwich_dask.storage.inputs import guarded
 
 _T = TypeVar("_T")
 # One value, a sequence over the smoothed axes, or a mapping by name or position.
@@ -22,7 +23,7 @@ def as_array(array: Any, label: str = "The array") -> Any:
     if isinstance(array, Mapping) or hasattr(array, "array_keys"):
         raise InputError(f"{label} is a {type(array).__name__}. Give one of the arrays in it.")
     if hasattr(array, "dims") and hasattr(array, "data"):
-        array = array.data
+        array = guarded(array).data
     if isinstance(array, np.matrix) or not hasattr(array, "chunks"):
         if isinstance(array, str) or hasattr(array, "__fspath__"):
             raise InputError(f"{label} is a path. Open it first, or use smooth_store.")
@@ -36,7 +37,7 @@ def as_array(array: Any, label: str = "The array") -> Any:
         raise InputError(f"{label} has chunks of unknown size. Call compute_chunk_sizes() first.")
     if not array.shape or 0 in array.shape:
         raise InputError(f"{label} has shape {array.shape}. Give at least one axis and one cell.")
-    return array
+    return guarded(array)
 
 
 def output_dtype(dtype: Any) -> np.dtype[Any]:

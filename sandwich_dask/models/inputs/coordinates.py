@@ -9,6 +9,8 @@ import numpy as np
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.models.inputs.widths import Measured, amount_of, factor
+from sandwich_dask.options.units import Unit, unit
 
 _SECOND = np.timedelta64(1, "s")
 _KINDS = {"number": "numbers", "date": "dates", "duration": "durations", "cftime": "cftime dates"}
@@ -24,17 +26,21 @@ class Scale:
     kind: str = "number"  # a key of _KINDS
     origin: int = 0  # for dates, seconds since 1970
     calendar: str | None = None
+    unit: str | None = None  # of numbers
+    latitudes: tuple[float, float] | None = None  # the array's, for distances along a longitude
 
     @classmethod
     def of(cls, values: Any, label: str) -> "Scale":
         """The scale that suits ``values``; ``label`` names them in errors."""
+        known = values if isinstance(values, Measured) else Measured(values, None)
         values, kind = _classify(values, label)
         first = values.flat[0]
         if kind == "cftime":
             return cls(kind, int(_cf_seconds(values[:1], first.calendar)[0]), first.calendar)
         if kind == "date":
             return cls(kind, 0 if np.isnat(first) else int(first.astype("M8[s]").astype(np.int64)))
-        return cls(kind, int(first) if values.dtype.kind in "iu" else 0)
+        origin = int(first) if values.dtype.kind in "iu" else 0
+        return cls(kind, origin, known.calendar, known.unit, known.latitudes)
 
     @property
     def is_time(self) -> bool:
@@ -71,25 +77,36 @@ class Scale:
             raise InputError(f"{label} hold {values[at]} at position {at}. Give finite values.")
         return x
 
+    @property
+    def step(self) -> Unit | None:
+        """What 1 on this scale measures, if that is known."""
+        return unit("s" if self.is_time else self.unit, self.calendar)
+
     def length(self, value: Any, label: str) -> float:
-        """A width or a period in this scale's units. A time axis takes a duration too."""
+        """A width or a period on this scale: from a number, a duration, or text such as "6mm"."""
         if isinstance(value, dt.timedelta | np.timedelta64):
-            if not self.is_time:
-                raise InputError(
-                    f"{label} is a duration, but the coordinates are plain numbers. "
-                    "Give a number in their units."
-                )
-            value = _seconds(
-                np.array([value], "m8[us]" if isinstance(value, dt.timedelta) else None), label
-            )[0]
+            durations = np.array([value], "m8[us]" if isinstance(value, dt.timedelta) else None)
+            seconds = _seconds(durations, label)[0]
+            value = self._converted(seconds, Unit("time", 1.0), "a duration", label)
+        elif isinstance(value, str):
+            value = self._converted(*amount_of(value, self.calendar, label), repr(value), label)
         if (
             isinstance(value, bool)
             or not isinstance(value, numbers.Real)
             or not 0 < float(value) < np.inf
         ):
-            unit = "of seconds, or a timedelta" if self.is_time else "in coordinate units"
-            raise InputError(f"{label} is {value!r}. Give a positive number {unit}.")
+            what = "of seconds, or a timedelta" if self.is_time else "in coordinate units"
+            raise InputError(f"{label} is {value!r}. Give a positive number {what}.")
         return float(value)
+
+    def _converted(self, amount: float, given: Unit, shown: str, label: str) -> float:
+        if self.step and (ratio := factor(given, self.step, self.latitudes, label)):
+            return float(amount * ratio)
+        own = "times" if self.is_time else f"in {self.unit}" if self.unit else "plain numbers"
+        raise InputError(
+            f"{label} is {shown}, but the coordinates are {own}. Give a number in their units; "
+            "or if it is meant for other dimensions, name those, or smooth along them alone."
+        )
 
 
 def is_coordinate(values: Any) -> bool:
@@ -142,7 +159,9 @@ def _in_utc(value: dt.date) -> dt.date:
 
 def _seconds(durations: AnyArray, label: str) -> FloatArray:
     if np.datetime_data(durations.dtype)[0] in ("Y", "M"):
-        raise InputError(f"{label}: months and years vary in length. Give days.")
+        raise InputError(
+            f"{label}: months and years vary in length. Give days, or text such as '3mo'."
+        )
     return np.asarray(durations / _SECOND)
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.selection import width
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result import display, surface
+from sandwich_dask.models.grid.result.finish import Finish, Tally
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.inputs.arguments import PerAxis
 
@@ -29,6 +30,7 @@ class Fit:
     _solution: Solution
     _criterion: Criterion
     _data: Any = None  # for ``plot`` alone
+    _finish: Finish = field(default_factory=Finish)
 
     @property
     def lam(self) -> Any:
@@ -70,7 +72,8 @@ class Fit:
 
     def fitted(self, *, chunks: Any = None) -> Any:
         """The smoothed array."""
-        return self._as_fitted(surface.evaluate(self._grid, self._solution, chunks=chunks))
+        values = surface.evaluate(self._grid, self._solution, chunks=chunks)
+        return self._as_fitted(self._finish.apply(values))
 
     def standard_error(self, *, chunks: Any = None) -> Any:
         """Wahba's Bayesian standard error of ``fitted()``, ``sigma * sqrt(diag S)``.
@@ -96,7 +99,9 @@ class Fit:
         """
         samples = surface.new_samples(self._grid, coords, extrapolate)
         values = surface.evaluate(self._grid, self._solution, samples, chunks=chunks)
-        return self._as_predicted(values, self._grid.dimensions.vectors(coords))
+        return self._as_predicted(
+            self._finish.clipped(values), self._grid.dimensions.vectors(coords)
+        )
 
     def save(
         self,
@@ -108,7 +113,7 @@ class Fit:
         """Write the fit now, as a Zarr store at a path or URL, for ``load_fit``."""
         from sandwich_dask.models.grid.result.saved import Saved, save
 
-        saved = Saved(self._grid, self._solution, self._criterion, *self._labels())
+        saved = Saved(self._grid, self._solution, self._criterion, self._finish, *self._labels())
         save(saved, path, overwrite, storage_options)
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, data: Any = None) -> Any:
@@ -118,16 +123,20 @@ class Fit:
         """
         from sandwich_dask.models.grid.result.plot import draw
 
-        return draw(
-            self._grid, self._solution, self._criterion, self._data if data is None else data, path
-        )
+        data, like = self._data if data is None else data, getattr(self, "_like", None)
+        return draw(self._grid, self._solution, self._criterion, data, path, like=like)
 
     def summary(self) -> dict[str, Any]:
         """The settings and the statistics, ready for JSON. What is not finite is None."""
         statistics = {"sigma": self._solution.sigma, "gcv": self._gcv()}
-        return display.summary(
+        said = display.summary(
             self._grid, self._solution, self._criterion, self._widths(), statistics
         )
+        tallies: list[Tally] = []
+        if self._finish.clips and self._grid.chunks is None:  # a lazy one would take a whole pass
+            values = surface.evaluate(self._grid, self._solution)
+            self._finish.apply(values, lambda _, tally: tallies.append(tally))
+        return said | self._finish.summary(tallies)
 
     def __repr__(self) -> str:
         return display.as_text(self.summary())

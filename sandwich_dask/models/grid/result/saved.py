@@ -26,6 +26,7 @@ from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.maths.linalg.band import AnyArray
 from sandwich_dask.maths.pspline.axis import SETTINGS, Axis
 from sandwich_dask.maths.selection.criterion import Criterion
+from sandwich_dask.models.grid.result.finish import Finish
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.grid.result.surface import with_coefficients
 from sandwich_dask.models.inputs.arguments import Dimensions
@@ -44,6 +45,7 @@ class Saved:
     grid: Grid
     solution: Solution
     criterion: Criterion
+    finish: Finish
     # Writes labels, as a Zarr group, into the store that it is given.
     write_labels: Callable[[Any], None] | None = None
 
@@ -82,6 +84,7 @@ def save(
         "axes": [{name: getattr(axis, name) for name in SETTINGS} for axis in grid.axes],
         "scales": [dataclasses.asdict(scale) for scale in grid.scales],
         "criterion": dataclasses.asdict(saved.criterion),
+        "finish": saved.finish.as_dict(),
         "holes": solution.holes is not None,
         "weighted": solution.weighted,
         "labelled": saved.write_labels is not None,
@@ -160,7 +163,8 @@ def _restore(location: Location, settings: Mapping[str, Any]) -> tuple[Saved, An
         weighted=settings.get("weighted", False),
     )
     labels = folder.child("labels").zarr_store() if settings["labelled"] else None
-    return Saved(grid, solution, Criterion(**settings["criterion"])), labels
+    finish = Finish(**settings.get("finish", {}))
+    return Saved(grid, solution, Criterion(**settings["criterion"]), finish), labels
 
 
 def _settings(location: Location) -> dict[str, Any] | None:
