@@ -8,7 +8,17 @@ import psutil
 
 import sandwich_dask
 
-NAMES = ["copy_price", "in_memory", "scale", "accuracy", "missing", "formats", "points", "paper"]
+NAMES = [
+    "copy_price",
+    "detail",
+    "in_memory",
+    "scale",
+    "accuracy",
+    "missing",
+    "formats",
+    "points",
+    "paper",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench")

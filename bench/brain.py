@@ -57,8 +57,8 @@ def oracle(noisy: np.ndarray, truth: np.ndarray, axes: Any = None) -> tuple[floa
     """The sigma of the Gaussian filter that comes nearest to ``truth``, and its RMSE."""
     best = minimize_scalar(
         lambda log: rmse(gaussian_filter(noisy, np.exp(log), axes=axes), truth),
-        bounds=(np.log(0.3), np.log(30)),
-        options={"xatol": 0.02},
+        bounds=(np.log(0.3), np.log(8)),
+        options={"xatol": 0.03},
     )
     return float(np.exp(best.x)), float(best.fun)
 

@@ -3,49 +3,117 @@
 import tempfile
 from pathlib import Path
 
-from bench import harness
+from bench import brain, harness
 from bench.harness import python, sandwich
 
 COPY = "import sys, dask.array as da; da.from_zarr(sys.argv[1]).to_zarr(sys.argv[2])"
+# A copy with the command's allocator settings, and its way to read and write plain chunks.
+TUNED_COPY = """
+import sys, dask.array as da, dask.threaded, zarr
+from sandwich_dask.cli.allocator import reuse_memory
+from sandwich_dask.storage.direct import DirectChunks
+reuse_memory()
+source = zarr.open_array(sys.argv[1], mode="r")
+target = zarr.create_array(sys.argv[2], shape=source.shape, chunks=source.chunks, dtype="f4")
+def copy(region):
+    DirectChunks.of(target, region).write(region, DirectChunks.of(source, region).read(region))
+regions = da.core.slices_from_chunks(da.core.normalize_chunks(source.chunks, source.shape))
+tasks = {f"copy-{i}": (lambda region=region: copy(region),) for i, region in enumerate(regions)}
+dask.threaded.get(tasks, list(tasks))
+"""
 GAUSSIAN = (
     "import sys, dask.array as da; from dask_image.ndfilters import gaussian_filter; "
-    "gaussian_filter(da.from_zarr(sys.argv[1]), 2).to_zarr(sys.argv[2])"
+    "gaussian_filter(da.from_zarr(sys.argv[1]), float(sys.argv[3])).to_zarr(sys.argv[2])"
 )
+LIBRARY = (
+    "import sys, dask.array as da, sandwich_dask as sd; "
+    "sd.smooth(da.from_zarr(sys.argv[1])).to_zarr(sys.argv[2])"
+)
+SHAPE, CHUNKS = (512, 768, 768), (128,) * 3
 
 
-def run(quick: bool) -> None:
-    shape, chunks = ((64, 96, 96), (32,) * 3) if quick else ((512, 768, 768), (128,) * 3)
-    half = ",".join(str(n // 2) for n in shape)
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        source = harness.write_volume(folder / "noisy.zarr", shape, chunks)
-        commands = {
-            "copy": lambda target: python(COPY, source, target),
-            "dask-image Gaussian, sigma 2": lambda target: python(GAUSSIAN, source, target),
-            "sandwich smooth": lambda target: sandwich(source, target),
-            "sandwich smooth, n/2 knots": lambda target: sandwich(source, target, "--knots", half),
-        }
-        costs = harness.race(commands, folder, 1 if quick else 5)
-        left = [harness.noise_left(folder / f"{i}.zarr") for i in range(len(commands))]
-    copy, gaussian, *_ = (cost.seconds for cost in costs.values())
+def tiled_brain(folder: Path, quick: bool) -> None:
+    shape, rounds = ((2112, 48, 48), 1) if quick else (SHAPE, 3)
+    source = brain.write(folder / "noisy.zarr", shape, CHUNKS)
+    every = ",".join(str(n - 1) for n in shape)
+    commands = {
+        "copy": lambda target: python(COPY, source, target),
+        "copy, tuned as the command is": lambda target: python(TUNED_COPY, source, target),
+        "dask-image Gaussian, sigma 0.7": lambda target: python(GAUSSIAN, source, target, 0.7),
+        "sandwich smooth": lambda target: sandwich(source, target),
+        "sandwich smooth, a knot a sample": lambda target: sandwich(
+            source, target, "--knots", every
+        ),
+        "sd.smooth(...).to_zarr(...)": lambda target: python(LIBRARY, source, target),
+    }
+    if quick:  # so few knots would take the global path
+        del commands["sandwich smooth, a knot a sample"]
+    costs = harness.race(commands, folder, rounds)
+    errors = brain.errors(source, [folder / f"{i}.zarr" for i in range(len(commands))])
+    hasty = costs if quick else harness.race(commands, folder, rounds, pause=False)
+    copy, tuned, *_ = (cost.seconds for cost in costs.values())
     harness.table(
-        ["work", "seconds", "copies", "Gaussians", "peak MB", "noise left"],
+        [
+            "tiled brain",
+            "seconds",
+            "copies",
+            "tuned copies",
+            "copies, no pause",
+            "peak MB",
+            "error / oracle",
+        ],
         [
             [
                 name,
-                f"{c.seconds:.2f}",
-                f"{c.seconds / copy:.2f}",
-                f"{c.seconds / gaussian:.2f}",
-                f"{c.peak / 1e6:.0f}",
+                f"{cost.seconds:.1f}",
+                f"{cost.seconds / copy:.2f}",
+                f"{cost.seconds / tuned:.2f}",
+                f"{hasty[name].seconds / hasty['copy'].seconds:.2f}",
+                f"{cost.peak / 1e6:.0f}",
+                f"{error:.2f}",
+            ]
+            for (name, cost), error in zip(costs.items(), errors, strict=True)
+        ],
+    )
+    assert max(errors[3:]) <= 1.03 < errors[0] == errors[1]
+    if not quick:
+        harness.RESULTS.mkdir(exist_ok=True)
+        shown = [name for name in costs if "knot" not in name and "sd." not in name]
+        draw({name: costs[name] for name in shown}, harness.RESULTS / "copy_price.png")
+
+
+def smooth_field(folder: Path, quick: bool) -> None:
+    shape, chunks = ((64, 96, 96), (32,) * 3) if quick else (SHAPE, CHUNKS)
+    source = harness.write_volume(folder / "noisy.zarr", shape, chunks)
+    half = ",".join(str(n // 2) for n in shape)
+    commands = {
+        "copy": lambda target: python(COPY, source, target),
+        "dask-image Gaussian, sigma 2": lambda target: python(GAUSSIAN, source, target, 2),
+        "sandwich smooth": lambda target: sandwich(source, target),
+        "sandwich smooth, n/2 knots": lambda target: sandwich(source, target, "--knots", half),
+    }
+    costs = harness.race(commands, folder, 1 if quick else 3)
+    left = [harness.noise_left(folder / f"{i}.zarr") for i in range(len(commands))]
+    harness.table(
+        ["smooth field", "seconds", "copies", "peak MB", "noise left"],
+        [
+            [
+                name,
+                f"{cost.seconds:.1f}",
+                f"{cost.seconds / costs['copy'].seconds:.2f}",
+                f"{cost.peak / 1e6:.0f}",
                 f"{share:.3f}",
             ]
-            for (name, c), share in zip(costs.items(), left, strict=True)
+            for (name, cost), share in zip(costs.items(), left, strict=True)
         ],
     )
     assert max(left[2:]) < left[1] < left[0], "smoothing should beat the Gaussian on this volume"
-    if not quick:
-        harness.RESULTS.mkdir(exist_ok=True)
-        draw(costs, harness.RESULTS / "copy_price.png")
+
+
+def run(quick: bool) -> None:
+    for part in (tiled_brain, smooth_field):
+        with tempfile.TemporaryDirectory() as folder:
+            part(Path(folder), quick)
 
 
 def draw(costs: dict[str, harness.Cost], path: Path) -> None:

@@ -59,7 +59,10 @@ def sandwich(source: Path, target: Path, *flags: Any) -> list[Any]:
 
 
 def race(
-    commands: Mapping[str, Callable[[Path], Sequence[Any]]], folder: Path, rounds: int
+    commands: Mapping[str, Callable[[Path], Sequence[Any]]],
+    folder: Path,
+    rounds: int,
+    pause: bool = True,
 ) -> dict[str, Cost]:
     """Each command's median time and highest peak, taking turns so that drift hits all alike.
 
@@ -70,7 +73,7 @@ def race(
         for i, (name, command) in enumerate(commands.items()):
             if (target := folder / f"{i}.zarr").exists():
                 shutil.rmtree(target)
-                time.sleep(_SETTLE_SECONDS)
+                time.sleep(_SETTLE_SECONDS * pause)
             costs[name].append(measure(command(target)))
     return {
         name: Cost(
