@@ -15,6 +15,7 @@ from sandwich_dask.options.table import FLAGS, GROUPS, PER_AXIS, Is, Option
 _EXAMPLES = """\
 examples:
   sandwich demo
+  sandwich inspect scan.zarr
   sandwich smooth scan.zarr smooth.zarr
   sandwich smooth scan.nii.gz smooth.nii.gz --fwhm 4 --mask brain.nii.gz
   sandwich run nightly.toml --date 2026-01-31
@@ -60,7 +61,8 @@ _DEMO_OPTIONS = (
     FLAGS["workers"],
 )
 _COMMAND_OPTIONS = {"smooth": tuple(FLAGS.values()), "run": _RUN_OPTIONS, "demo": _DEMO_OPTIONS}
-_PATHS = {"smooth": ("source", "target"), "run": ("job_file",), "demo": ()}
+_COMMAND_OPTIONS["inspect"] = tuple(FLAGS[key] for key in ("var", "axes", "storage_options"))
+_PATHS = {"smooth": ("source", "target"), "run": ("job_file",), "demo": (), "inspect": ("source",)}
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def parse(arguments: Sequence[str]) -> Command:
         print(f"sandwich-dask {version('sandwich-dask')}")
         parser.exit()
     if given.command is None:
-        parser.error("give a command: smooth, run or demo")
+        parser.error("give a command: smooth, inspect, run or demo")
     known = _COMMAND_OPTIONS[given.command]
     if extra:
         raise InputError(_explain_extra(given.command, extra, [option.flag for option in known]))
@@ -184,6 +186,10 @@ def _build() -> argparse.ArgumentParser:
     for title, options in GROUPS.items():
         group = smooth.add_argument_group(title, _PER_AXIS_HELP if title == PER_AXIS else None)
         _add_options(group, [option for option in options if option.key in FLAGS])
+
+    inspect = add_command("inspect", "SOURCE... ", "say what a file or store is taken to be")
+    inspect.add_argument("source", metavar="SOURCE", nargs="+", help="one, or the parts of one")
+    _add_options(inspect, _COMMAND_OPTIONS["inspect"])
 
     run = add_command("run", "JOB.toml ", "run every job in a job file", _RUN_EXAMPLES)
     run.add_argument("job_file", metavar="JOB.toml", help="the flags below override its keys")

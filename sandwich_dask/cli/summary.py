@@ -13,7 +13,8 @@ from sandwich_dask.options.table import FLAGS, Is, is_default, keys
 
 
 def describe(report: Report) -> str:
-    return "\n".join(_planned(report) if report.status == "planned" else _finished(report))
+    lines = _planned(report) if report.status == "planned" else _finished(report)
+    return "\n".join([*lines, *(f"Left out: {sentence}" for sentence in report.left_out)])
 
 
 def _planned(report: Report) -> Iterator[str]:
@@ -21,12 +22,14 @@ def _planned(report: Report) -> Iterator[str]:
     for name, plan in report.plans.items():
         if name:
             yield f"{name}:"
+        yield from _read_as(report, name)
         yield indent(plan.describe(report.threads, report.cluster), "  ")
 
 
 def _finished(report: Report) -> Iterator[str]:
     for name, fit in report.fits.items():
         yield f"{name}: {as_text(fit)}" if name else as_text(fit)
+        yield from _read_as(report, name)
         if "share" in fit.get("clip", {}):
             yield f"  {_clipping(fit['clip'])}"
         if clipped := report.clipped.get(name):
@@ -44,6 +47,11 @@ def _finished(report: Report) -> Iterator[str]:
     yield f"Wrote {report.target} in {report.seconds['total']:.1f} s"
     for output in report.outputs[1:]:
         yield f"Wrote {output}"
+
+
+def _read_as(report: Report, name: str) -> Iterator[str]:
+    if name in report.read_as:
+        yield f"  Read as: {report.read_as[name]}"
 
 
 def _clipping(clip: Mapping[str, Any]) -> str:

@@ -13,7 +13,7 @@ from sandwich_dask.jobs import cluster, results
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume, warn_if_thinned
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
 from sandwich_dask.jobs.report import Recorder, Status
-from sandwich_dask.jobs.request import requests_for
+from sandwich_dask.jobs.request import reported, requests_for
 from sandwich_dask.jobs.resume.fingerprint import fingerprint
 from sandwich_dask.jobs.resume.steady import ChangedError, Inputs, opening
 from sandwich_dask.jobs.targets.file_target import FileTarget
@@ -52,7 +52,7 @@ class Job:
         with opening(inputs.values()):
             self._source = open_source(inputs["source"], settings["axes"], settings["region"])
             self._requests = requests_for(self._source, settings)
-        recorder.set(plans={request.variable.name: request.plan for request in self._requests})
+        recorder.set(**reported(self._requests))
 
         place, suffixes = outputs["target"], results.suffixes(settings)
         is_zarr = target_kind(self._source, place, settings["dtype"]) == "zarr"

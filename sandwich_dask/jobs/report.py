@@ -31,6 +31,8 @@ class Report:
     started: str = ""  # ISO 8601, in UTC
     settings: Mapping[str, Any] = field(default_factory=dict)
     plans: Mapping[str, Plan] = field(default_factory=dict)
+    read_as: Mapping[str, str] = field(default_factory=dict)  # the axes and holes, in words
+    left_out: tuple[str, ...] = ()  # what the source holds and the result lacks, in sentences
     threads: int = 1  # that share one process's memory, as the plans' projections assume
     cluster: bool = False
     fits: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # each Fit.summary()

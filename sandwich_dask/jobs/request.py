@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.engine.passes.plan import Plan
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, warn
 from sandwich_dask.formats.common.base import Source, Variable
+from sandwich_dask.formats.meaning import in_brief
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.jobs.rounding import hole_value
 from sandwich_dask.labelled.derivatives import Step
+from sandwich_dask.labelled.selection import no_axis
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
+from sandwich_dask.models.inputs import circle
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
 from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.inputs.widths import measured
@@ -63,6 +66,16 @@ def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
     return requests
 
 
+def reported(requests: Sequence[Request]) -> dict[str, Any]:
+    """The fields of a report that are known before any fit."""
+    named = {request.variable.name: request for request in requests}
+    return {
+        "plans": {name: request.plan for name, request in named.items()},
+        "read_as": {name: in_brief(r.variable, r.axis) for name, r in named.items()},
+        "left_out": tuple(dict.fromkeys(line for r in requests for line in r.variable.left_out)),
+    }
+
+
 def _require_same_meaning(settings: Mapping[str, Any], first: Request, other: Request) -> None:
     """Refuse values that go by position, if that would give them to different dimensions."""
     for option in (*keys(Is.BY_AXIS), *keys(Is.BY_CELL)):
@@ -97,6 +110,8 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     per = named("per")
     if settings["dim"] is None and settings["axis"] is None:
         axis = tuple(dim for dim in variable.default_dims if dim not in per)
+        if variable.dims and not variable.default_dims:
+            raise no_axis(variable.notes, "--dim")
     else:
         axis = named("dim" if settings["axis"] is None else "axis")
     if variable.affine is not None and as_tuple(settings["dim"]) == ("t",):
@@ -115,7 +130,11 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     units = {**variable.units, **{dim: attrs[dim].get("units") for dim in substitutes}}
     calendars = {dim: of_dim.get("calendar") for dim, of_dim in attrs.items()}
     options["coords"] = measured({**variable.coords, **substitutes}, units, calendars)
-    posed = Posed.of(variable.data, axis, Options(**options), variable.valid)
+    posed = Posed.of(variable.data, axis, Options(**options), variable.valid, variable.turn)
+    if variable.turn and (settings["standard_error"] or settings["derivative"] is not None):
+        raise circle.refusal()
+    if doubt := variable.notes.get(""):
+        warn(f"{repr(variable.name) if variable.name else 'The array'}: {doubt}")
     plan, grid = posed.plan(), posed.problem.grid
     if settings["standard_error"]:
         require_standard_error(posed.problem.weighted)

@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from sandwich_dask.engine.runtime.execution import Progress
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, warn
+from sandwich_dask.labelled.axes import coordinate_kind, full_turn, unwrapped
+from sandwich_dask.labelled.decoding import decoded
 from sandwich_dask.labelled.fit import LabelledFit, LabelledKernelFit
-from sandwich_dask.labelled.labels import Labels, aligned, decoded, portable
-from sandwich_dask.labelled.selection import default_dims, smoothable
+from sandwich_dask.labelled.labels import Labels, aligned, attrs_of, portable
+from sandwich_dask.labelled.selection import Catalogue, no_axis, plain_values
 from sandwich_dask.models.grid.posed import Posed, showing
 from sandwich_dask.models.grid.result.finish import Range
 from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
@@ -258,12 +260,25 @@ def _coordinates(
             given = array[given]
         if given is not None:
             vectors[dim] = substitutes[dim] = given
-    attrs = {dim: getattr(x, "attrs", {}) for dim, x in vectors.items()}
+    attrs = {dim: attrs_of(x) for dim, x in vectors.items()}
     found = measured(
-        {dim: x.values if isinstance(x, xr.DataArray) else x for dim, x in vectors.items()},
+        {dim: _positions(x) if isinstance(x, xr.DataArray) else x for dim, x in vectors.items()},
         *({dim: own.get(key) for dim, own in attrs.items()} for key in ("units", "calendar")),
     )
     return [found.get(array.dims[k]) for k in dimensions.smoothed], Labels.of(array, substitutes)
+
+
+def _positions(coordinate: xr.DataArray) -> Any:
+    values, attrs = plain_values(coordinate), attrs_of(coordinate)
+    wraps = values.dtype.kind in "iuf" and coordinate_kind(coordinate.name, attrs) == "longitude"
+    return unwrapped(values, full_turn(attrs)) if wraps and values.ndim == 1 else values
+
+
+def _default_dims(array: xr.DataArray) -> list[Any]:
+    carried = {dim: axis.carried for dim, axis in Catalogue.of(array).axes(None).items()}
+    if carried and all(carried.values()):
+        raise no_axis(carried, "dim")
+    return [dim for dim, what in carried.items() if not what]
 
 
 def _lam(array: xr.DataArray, dimensions: Dimensions, options: Options) -> list[Any]:
@@ -288,9 +303,9 @@ def _per_axis(dimensions: Dimensions, value: Any, option: str) -> list[Any]:
 
 
 def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Posed, Labels]:
-    array = decoded(guarded(array))
+    array, valid, turn, quantify = decoded(guarded(array))
     if dim is None:
-        dim = [name for name in default_dims(array) if name not in as_tuple(options.per)]
+        dim = [name for name in _default_dims(array) if name not in as_tuple(options.per)]
     dimensions = Dimensions.parse(array.shape, array.dims, dim, options.per)
     coords, like = _coordinates(array, dimensions, options.coords)
     options = replace(
@@ -301,16 +316,19 @@ def _pose(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Posed, 
         mask=aligned(guarded(options.mask), array, "mask"),
         weights=aligned(guarded(options.weights), array, "weights"),
     )
-    return Posed.of(array.data, dim, options), like
+    return Posed.of(array.data, dim, options, valid, turn), replace(like, quantify=quantify)
 
 
 def _pose_kernel(
     array: xr.DataArray, dim: AxisSpec, options: KernelOptions
 ) -> tuple[KernelProblem, Labels]:
-    array = decoded(guarded(array))
-    dim = default_dims(array) if dim is None else dim
+    array, _, turn, quantify = decoded(guarded(array))
+    if turn:
+        warn("The data are directions, which kernel smoothers take as plain numbers. Use smooth.")
+    dim = _default_dims(array) if dim is None else dim
     dimensions = Dimensions.parse(array.shape, array.dims, dim)
     coords, like = _coordinates(array, dimensions, options.coords)
+    like = replace(like, quantify=quantify)
     return pose_kernel(array.data, dim, replace(options, dims=array.dims, coords=coords)), like
 
 
@@ -334,12 +352,13 @@ def _by_variable(
 ) -> dict[Any, tuple[xr.DataArray, AxisSpec, _Options]]:
     """Each variable to smooth, with the dimensions and the options that apply to it."""
     per = as_tuple(options.per) if isinstance(options, Options) else ()
+    asked, catalogues = dim, {group: Catalogue.of(dataset) for group, dataset in groups.items()}
     arrays = {
-        (group, name): dataset[name]
-        for group, dataset in groups.items()
-        for name in smoothable(dataset, as_tuple(dim))
+        (group, name): groups[group][name]
+        for group, catalogue in catalogues.items()
+        for name in catalogue.smoothable(as_tuple(dim))
     }
-    defaults = {key: default_dims(array) for key, array in arrays.items()} if dim is None else {}
+    defaults = {(at, name): catalogues[at].default_dims(name) for at, name in arrays if dim is None}
     if dim is None:
         dim = [
             d for d in dict.fromkeys(itertools.chain(*defaults.values())) if d not in per
@@ -362,9 +381,12 @@ def _by_variable(
                 chosen["per"] = [d for d in per if d in array.dims]
             parts[key] = array, own, replace(options, **chosen)
     if not parts:
+        why = " ".join(
+            each.why_none(as_tuple(asked)) for each in catalogues.values() if each.arrays
+        )
         raise InputError(
-            f"No variable holds measurements along {tuple(dims)}. To smooth flags, bounds or "
-            "booleans, select the variable first."
+            f"No variable holds measurements along {tuple(dims)}. {why} To smooth one all the "
+            "same, select it and give dim."
         )
     for option in keys(Is.BY_CELL):
         _require_one_layout(getattr(options, option, None), option, [arrays[key] for key in parts])

@@ -1,4 +1,4 @@
-"""What a dimension or a coordinate stands for, by its name and its CF attributes."""
+"""What a dimension, a coordinate or an angle stands for, by its name and its CF attributes."""
 
 import re
 from collections.abc import Mapping
@@ -44,6 +44,12 @@ _NAMED: dict[str, tuple[Role, str]] = {
     _PLACES: ("category", "separate places"),
     _CLASSES: ("category", "categories"),
 }
+_ANGULAR = r"(angular_|arc_?)?(deg(rees?)?|°)([_ ]?\(?(t|true|north|from|clockwise).*)?|rad(ians?)?"
+_CIRCULAR = (
+    r"(.*[\W_])?(direction|azimuth|heading|bearing|course|aspect|phase|yaw|orientation"
+    r"|\w*dir|m?wd|dd)\d*([\W_].*)?"
+)
+_LINEAR = r".*(spread|deviation|std|error|uncertainty|variance|width|tendency|shear).*"
 MESH = "cells of an unstructured mesh or scattered points, in no order"
 
 
@@ -70,7 +76,7 @@ class Meaning:
             return self.carried
         step, span = np.abs(np.diff(self.values)).max(), np.ptp(self.values)
         is_global = self.turn - 1.01 * step <= span <= self.turn
-        return f"round the globe; a period of {self.turn:g} joins its ends" if is_global else ""
+        return f"wraps round; a period of {self.turn:g} joins its ends" if is_global else ""
 
 
 def matches(pattern: str | None, *texts: Any) -> bool:
@@ -108,6 +114,20 @@ def named_category(dim: Any, attrs: Mapping[Any, Any], dims: tuple[Any, ...]) ->
         if matches(rf"{before}({words})s?(_?(id|index|number|num|no|dim|name|\d+))?", dim):
             return Meaning(*meaning)
     return None
+
+
+def turn_of(name: Any, attrs: Mapping[Any, Any]) -> float | None:
+    """A full circle in the variable's unit, if it holds directions. A slope does not wrap."""
+    units, standard_name = attrs.get("units"), attrs.get("standard_name")
+    texts = [standard_name] if standard_name else [attrs.get("long_name"), name]
+    if units is None:
+        is_angle = matches(r"\w+_(from|to)_direction", standard_name)
+    elif coordinate_kind(None, {"units": units}) == "longitude":
+        is_angle = True
+    else:
+        by_name = matches(_CIRCULAR, *texts) or matches(r"degrees?[_ ]t(rue)?", units)
+        is_angle = matches(_ANGULAR, units) and by_name and not matches(_LINEAR, *texts)
+    return full_turn(attrs) if is_angle else None
 
 
 def full_turn(attrs: Mapping[Any, Any]) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import warn
-from sandwich_dask.labelled.angles import sampled
+from sandwich_dask.labelled.axes import turn_of
 from sandwich_dask.labelled.packing import PACKING, RANGES, Packing, Range, packing_of
-from sandwich_dask.labelled.selection import FLAGS
+from sandwich_dask.labelled.selection import FLAGS, Catalogue
+from sandwich_dask.models.inputs.circle import sampled
 
 _MOST_MARKS = 3
 
@@ -20,6 +21,7 @@ _MOST_MARKS = 3
 class Decoded(NamedTuple):
     array: xr.DataArray  # plain numbers with NaN for holes, and the attributes that will still hold
     valid: Range
+    turn: float | None  # a full circle, if these are directions
     quantify: Callable[[Any], Any] | None  # gives values the pint units that these had
 
 
@@ -29,6 +31,8 @@ def decoded(array: xr.DataArray) -> Decoded:
     if hasattr(values, "magnitude"):
         quantify = functools.partial(_quantified, type(values), values.units)
         values, attrs["units"] = values.magnitude, f"{values.units:D}"
+    if doubt := Catalogue.of(array).doubt(None):
+        warn(f"{'The array' if array.name is None else repr(array.name)}: {doubt}")
     where = "the array" if array.name is None else repr(array.name)
     # xarray moves the attributes that it has acted on to the encoding. Arithmetic drops that.
     applied = {key: encoding[key] for key in PACKING if key in encoding}
@@ -67,7 +71,7 @@ def decoded(array: xr.DataArray) -> Decoded:
     stale = (*PACKING, *FLAGS, *(RANGES if is_rescaled else ["actual_range"]))
     array = array.copy(deep=False, data=result)
     array.attrs = {key: value for key, value in attrs.items() if key not in stale}
-    return Decoded(array, valid, quantify)
+    return Decoded(array, valid, turn_of(array.name, attrs), quantify)
 
 
 def _quantified(kind: Any, units: Any, values: Any) -> Any:

@@ -11,6 +11,7 @@ from sandwich_dask.labelled.labels import Labels
 from sandwich_dask.labelled.packing import RANGES
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.models.grid.result.fit import Fit
+from sandwich_dask.models.inputs import circle
 from sandwich_dask.models.inputs.coordinates import Scale
 from sandwich_dask.models.kernel.api import KernelFit
 
@@ -32,15 +33,20 @@ class _Labelled:
     def _by_axis(self, values: Sequence[Any]) -> Any:
         return dict(zip(self._dims, values, strict=True))
 
+    def _labels_of_plain_numbers(self) -> Labels:
+        if isinstance(self, Fit) and self._finish.circle:
+            raise circle.refusal()
+        return self._like
+
     def _as_fitted(self, values: Any) -> Any:
         return self._like.on(values)
 
     def _as_error(self, values: Any) -> Any:
-        return self._like.of_error().on(values)
+        return self._labels_of_plain_numbers().of_error().on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         times = [scale.is_time for scale in self._scales.values()]
-        return self._like.of_derivative(self._dims, orders, times).on(values)
+        return self._labels_of_plain_numbers().of_derivative(self._dims, orders, times).on(values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
 """A DataArray's labels, apart from its values."""
 
 import json
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from sandwich_dask.errors import InputError, ignoring
-from sandwich_dask.labelled import decoding
 from sandwich_dask.labelled.axes import unwrapped
 from sandwich_dask.labelled.derivatives import Step, derivative_attrs, error_attrs
 from sandwich_dask.labelled.packing import PACKING
+from sandwich_dask.labelled.selection import plain_values
 
 _REFERENCES = ("coordinates", "grid_mapping", "bounds", "climatology", "cell_measures")
 # What still holds of an unchanged variable's encoding, wherever it is written next.
@@ -29,6 +29,7 @@ class Labels:
     encoding: Mapping[Any, Any]
     # By dimension, the name and attributes of a coordinate that the fit used in place of its own.
     substitutes: Mapping[Hashable, tuple[Hashable, Mapping[Any, Any]]]
+    quantify: Callable[[Any], Any] | None = None  # puts pint's units on values
 
     @classmethod
     def of(cls, array: xr.DataArray, given: Mapping[Hashable, Any]) -> "Labels":
@@ -38,16 +39,16 @@ class Labels:
         for dim, x in given.items():
             name = x.name if isinstance(x, xr.DataArray) else None
             is_own = name in coords and coords[name].dims == (dim,)
-            substitutes[dim] = name if is_own else dim, dict(getattr(x, "attrs", {}))
+            substitutes[dim] = name if is_own else dim, attrs_of(x)
         return cls(array.name, array.dims, coords, dict(array.attrs), encoding, substitutes)
 
     def fitted_on(self, dim: Hashable) -> tuple[Hashable, Mapping[Any, Any]] | None:
         """The name and attributes of the coordinate along which ``dim`` was fitted, if any."""
-        own = (dim, self.coords[dim].attrs) if dim in self.coords else None
+        own = (dim, attrs_of(self.coords[dim])) if dim in self.coords else None
         return self.substitutes.get(dim, own)
 
     def of_error(self) -> "Labels":
-        return replace(self, attrs=error_attrs(self.attrs, self.name))
+        return replace(self, attrs=error_attrs(self.attrs, self.name), quantify=None)
 
     def of_derivative(self, dims: list[Any], orders: Sequence[int], times: list[bool]) -> "Labels":
         steps = []
@@ -56,10 +57,13 @@ class Labels:
                 name, attrs = self.fitted_on(dim) or (dim, None)
                 steps.append(Step(name, order, is_time, attrs))
         attrs = derivative_attrs(self.attrs, self.name, steps) if steps else self.attrs
-        return replace(self, attrs=attrs)
+        return replace(self, attrs=attrs, quantify=None if steps else self.quantify)
 
     def on(self, values: Any) -> xr.DataArray:
-        array = xr.DataArray(_evenly(values), self.coords, self.dims, attrs=dict(self.attrs))
+        values, attrs = _evenly(values), dict(self.attrs)
+        if self.quantify:
+            values, attrs = self.quantify(values), {k: v for k, v in attrs.items() if k != "units"}
+        array = xr.DataArray(values, self.coords, self.dims, attrs=attrs)
         array.name, array.encoding = self.name, dict(self.encoding)
         return array
 
@@ -74,6 +78,8 @@ class Labels:
 
     def write(self, store: Any) -> None:
         dataset = self.coords.to_dataset()
+        if hasattr(dataset, "pint"):
+            dataset = dataset.pint.dequantify()
         stacked = {
             d: list(i.names)
             for d, i in dataset.indexes.items()
@@ -113,6 +119,15 @@ class Labels:
         return cls(own["name"], dims, dataset.coords, own["attrs"], own["encoding"], substitutes)
 
 
+def attrs_of(coordinate: Any) -> dict[Any, Any]:
+    """Its attributes, with its pint units if it has them. A bare vector has none."""
+    units = getattr(getattr(coordinate, "data", None), "units", None)
+    return {
+        **getattr(coordinate, "attrs", {}),
+        **({} if units is None else {"units": f"{units:D}"}),
+    }
+
+
 def portable(dataset: xr.Dataset) -> xr.Dataset:
     """A copy without the chunks and codecs of the store that it came from."""
     dataset = dataset.copy()
@@ -132,10 +147,6 @@ def portable(dataset: xr.Dataset) -> xr.Dataset:
 def _evenly(values: Any) -> Any:
     """In equal chunks, as ``to_zarr`` needs. Slicing leaves a short first one."""
     return values.rechunk(values.chunksize) if isinstance(values, da.Array) else values
-
-
-def decoded(array: xr.DataArray) -> xr.DataArray:
-    return decoding.decoded(array).array
 
 
 def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
@@ -160,7 +171,7 @@ def aligned(other: Any, array: xr.DataArray, option: str) -> Any:
 def _same_labels(left: xr.DataArray, right: xr.DataArray, dim: Hashable) -> bool:
     if dim not in left.coords or dim not in right.coords:
         return True
-    a, b = (np.asarray(getattr(x.data, "magnitude", x.data)) for x in (left[dim], right[dim]))
+    a, b = plain_values(left[dim]), plain_values(right[dim])
     if a.dtype.kind in "iuf" and b.dtype.kind in "iuf":
         a, b = unwrapped(a, 360), unwrapped(b, 360)  # as a job holds longitudes
     if a.dtype.kind == b.dtype.kind == "f" and a.dtype != b.dtype:

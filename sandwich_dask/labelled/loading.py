@@ -22,7 +22,9 @@ def load_fit(
     from sandwich_dask.labelled.fit import LabelledFit
     from sandwich_dask.labelled.labels import Labels
 
-    like = Labels.read(labels, stored.grid.dimensions.names or ())
+    like = Labels.read(
+        labels, (stored.grid.dimensions.names or ())[: -1 if stored.finish.circle else None]
+    )
     return LabelledFit(
         stored.grid, stored.solution, stored.criterion, None, stored.finish, _like=like
     )

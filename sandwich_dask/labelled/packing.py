@@ -83,7 +83,10 @@ class Packing:
         """What marks missing cells, in words."""
         limits = zip(("below", "above"), self.range, strict=True)
         beyond = [f"values {side} {limit:g}" for side, limit in limits if limit is not None]
-        return (*(f"{name} {hole:g}" for hole, name in self.holes.items()), *beyond)
+        return (
+            *(f"{name} {str(hole).removesuffix('.0')}" for hole, name in self.holes.items()),
+            *beyond,
+        )
 
 
 def packing_of(
@@ -114,7 +117,10 @@ def packing_of(
             return value.astype(stored_as) if is_cast else value
 
     marks = ((value, name) for name in (*_HOLES, *_RASTER_HOLES) for value in numbers[name])
-    holes = {as_stored(value): name for value, name in marks if not np.isnan(value)}
+    holes: dict[Any, str] = {}
+    for value, name in marks:
+        if not np.isnan(value):
+            holes.setdefault(as_stored(value), name)
     unwritten = _UNWRITTEN.get(dtype.str[1:])
     if is_netcdf and unwritten and "_FillValue" not in attrs and stored_as == dtype:
         holes.setdefault(dtype.type(unwritten), "NetCDF's default fill")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sandwich_dask.errors import InputError
 from sandwich_dask.labelled import axes
 from sandwich_dask.labelled.axes import Meaning, coordinate_kind, matches
 from sandwich_dask.models.inputs.coordinates import is_coordinate
@@ -57,7 +58,7 @@ class Catalogue:
         root = {**(obj.attrs if is_dataset else {}), "coordinates": " ".join(map(str, obj.coords))}
 
         def values(name: Any) -> Any:
-            return np.asarray(getattr(own[name].data, "magnitude", own[name].data))
+            return plain_values(own[name])
 
         return cls(arrays, {"": root}, values)
 
@@ -96,8 +97,9 @@ class Catalogue:
         return found
 
     def doubt(self, path: Any) -> str:
-        """What the array seems to be, if smoothing it would make no sense."""
-        return "" if self.arrays[path].dtype.kind == "b" else self._no_measurement(path)
+        """A sentence on what the array seems to be, if smoothing it makes no sense."""
+        reason = "" if self.arrays[path].dtype.kind == "b" else self._no_measurement(path)
+        return reason and f"It is smoothed as you asked, but seems to be {reason}."
 
     def why_none(self, dims: Sequence[Any] = ()) -> str:
         """What the first few fields are, in a sentence."""
@@ -270,13 +272,20 @@ class Catalogue:
         return axes.is_monotonic(values) or (not strictly and bool((values == values[0]).all()))
 
 
+def no_axis(carried: Mapping[Any, str], option: str) -> InputError:
+    lists = "; ".join(f"{dim} holds {what}" for dim, what in carried.items() if dim != "")
+    return InputError(
+        f"The array is on no grid: {lists or 'no dimension is smoothed by default'}. "
+        f"To smooth along one all the same, name it in {option}."
+    )
+
+
+def plain_values(labelled: Any) -> Any:
+    """An xarray object's values, now, without pint's units."""
+    return (
+        np.asarray(labelled.data.magnitude) if hasattr(labelled.data, "units") else labelled.values
+    )
+
+
 def _name(path: Any) -> str:
     return "" if path is None else str(path).rpartition("/")[2]
-
-
-def default_dims(array: Any) -> list[Any]:
-    return Catalogue.of(array).default_dims(None)
-
-
-def smoothable(dataset: Any, dims: Sequence[Any] = ()) -> list[Any]:
-    return Catalogue.of(dataset).smoothable(dims)

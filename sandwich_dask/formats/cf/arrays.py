@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from sandwich_dask.formats.common.base import LazyArray
 from sandwich_dask.formats.common.reading import FileArray, Region
-from sandwich_dask.labelled.angles import as_vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +50,13 @@ def joined(parts: Sequence[LazyArray], axis: int, where: str) -> LazyArray:
 
 @dataclass(frozen=True, eq=False)
 class _Stacked(FileArray):
-    """An array under a new first axis: itself alone, or the cosine and sine of its angles."""
-
     inner: LazyArray
-    turn: float | None
 
     def read(self, region: Region) -> NDArray[Any]:
-        block = self.inner[region[1:]]
-        return (as_vectors(block, self.turn) if self.turn else block[None])[region[0]]
+        return self.inner[region[1:]][None]
 
 
-def stacked(array: LazyArray, turn: float | None = None) -> LazyArray:
-    count, dtype = (2, np.result_type(array.dtype, np.float32)) if turn else (1, array.dtype)
+def stacked(array: LazyArray) -> LazyArray:
+    """``array`` under a new first axis."""
     where = getattr(array, "where", "the source")
-    return _Stacked(where, (count, *array.shape), dtype, (count, *array.chunks), array, turn)
+    return _Stacked(where, (1, *array.shape), array.dtype, (1, *array.chunks), array)

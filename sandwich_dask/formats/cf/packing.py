@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sandwich_dask.formats.common.base import LazyArray, Output, Variable
 from sandwich_dask.formats.common.reading import FileArray, Region
 from sandwich_dask.formats.common.tree import RECORD, Node, split
-from sandwich_dask.labelled.angles import turn_of
+from sandwich_dask.labelled.axes import turn_of
 from sandwich_dask.labelled.derivatives import derivative_attrs, error_attrs
 from sandwich_dask.labelled.packing import PACKING, RANGES, Packing, packing_of
 from sandwich_dask.labelled.selection import FLAGS, Catalogue

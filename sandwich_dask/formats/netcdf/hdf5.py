@@ -55,6 +55,11 @@ def read_plain_hdf5(location: Location) -> tuple[Tree, list[str], dict[str, str]
             return None
         links: dict[str, Any] = {}
         file.visititems_links(links.__setitem__)
+        members = (file[path] for path, link in links.items() if isinstance(link, h5py.HardLink))
+        arrays = [each for each in members if isinstance(each, h5py.Dataset) and each.ndim]
+        # Older NetCDF leaves no mark, but a scale on every axis.
+        if arrays and all(each.is_scale or all(map(len, each.dims)) for each in arrays):
+            return None
         tree, left_out, aliases = Tree({"": _attrs(file)}, {}), [], {}
         seen: dict[Any, str] = {}
         for path in sorted(links, key=lambda path: not isinstance(links[path], h5py.HardLink)):

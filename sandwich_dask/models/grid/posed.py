@@ -17,6 +17,7 @@ from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.grid.result.finish import Finish, Range, parse_clip, parse_outside
 from sandwich_dask.models.grid.result.fit import Fit
 from sandwich_dask.models.inputs.arguments import AxisSpec, as_array
+from sandwich_dask.models.inputs.circle import as_vectors, start_of
 from sandwich_dask.models.inputs.marks import blanked, parse_marks
 from sandwich_dask.models.inputs.options import Options
 
@@ -30,18 +31,31 @@ class Posed:
 
     @classmethod
     def of(
-        cls, array: Any, axis: AxisSpec, options: Options, valid: Range = (None, None)
+        cls,
+        array: Any,
+        axis: AxisSpec,
+        options: Options,
+        valid: Range = (None, None),
+        turn: float | None = None,
     ) -> "Posed":
-        """Check the options. ``valid`` is the range that the source declares."""
+        """Check the options. ``valid`` is the range that the source declares.
+
+        With ``turn``, a full circle, the values are directions. A sample of them is read now.
+        """
         source, marks = as_array(array), parse_marks(options.missing)
-        problem = pose(blanked(source, marks), axis, options)
+        values = blanked(source, marks)
+        problem = pose(values, axis, options)
+        mask, circle = problem.mask, None
+        if turn:
+            circle = turn, start_of(values, turn, valid[0])
+            problem = pose(*as_vectors(values, axis, options, turn))
         _advise_on_bare_width(problem)
         clip, outside = (
             parse_clip(options.clip, valid),
             parse_outside(options.outside, options.mask),
         )
         return cls(
-            problem, Finish(clip, () if options.fill else marks, outside, source, problem.mask)
+            problem, Finish(clip, () if options.fill else marks, outside, source, mask, circle)
         )
 
     def plan(self) -> Plan:

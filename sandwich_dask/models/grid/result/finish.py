@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,6 +15,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.models.inputs.circle import as_angles
 from sandwich_dask.models.inputs.marks import Marks, is_marked
 
 Range = tuple[float | None, float | None]
@@ -37,6 +38,7 @@ class Finish:
     # A saved fit lacks these two, so all its holes get one value.
     source: Any = None
     mask: Any = None
+    circle: Sequence[float] | None = None  # of directions: a full turn, and where it starts
 
     @property
     def clips(self) -> bool:
@@ -45,13 +47,14 @@ class Finish:
     def as_dict(self) -> dict[str, Any]:
         """The arguments that make it again, as JSON."""
         fixed = isinstance(self.outside, float) and math.isfinite(self.outside)
-        return {"clip": self.clip, "marks": self.marks, "outside": self.outside if fixed else None}
+        said = {"clip": self.clip, "marks": self.marks, "outside": self.outside if fixed else None}
+        return said | ({"circle": self.circle} if self.circle else {})
 
     def detached(self) -> "Finish":
         """With only the arrays that it reads, and its own copy of those in memory."""
         arrays = {"source": None, "mask": None} | self._inputs()
         own = {k: a.copy() if isinstance(a, np.ndarray) else a for k, a in arrays.items()}
-        return Finish(self.clip, self.marks, self.outside, **own)
+        return replace(self, source=own["source"], mask=own["mask"])
 
     def _inputs(self) -> dict[str, Any]:
         source = self.source if self.marks or self.outside == "source" else None
@@ -71,13 +74,15 @@ class Finish:
 
     def clipped(self, values: Any) -> Any:
         """For a surface on any grid."""
-        return Finish(self.clip).apply(values)
+        return Finish(self.clip, circle=self.circle).apply(values)
 
     def apply(self, values: Any, note: Callable[[Region, Tally], None] | None = None) -> Any:
         """Finish ``values``, which are NaN at holes: lazily, or now and in place.
 
         ``note`` is told what clipping did to each block.
         """
+        if self.circle:
+            values = as_angles(values, *self.circle)
         if not (self.clips or self.marks or self.outside is not None):
             return values
         inputs, bare = self._inputs(), Finish(self.clip, self.marks, self.outside)
