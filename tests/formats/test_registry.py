@@ -2,6 +2,7 @@ import importlib.util
 import pickle
 import zipfile
 
+import dask.array as da
 import nibabel as nib
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from sandwich_dask.errors import InputError, TransientError
 from sandwich_dask.formats import registry
-from sandwich_dask.formats.common.reading import blaming, regions, slab_shape
+from sandwich_dask.formats.common.reading import blaming, computed, regions, slab_shape
 from sandwich_dask.storage.location import Location
 
 DATA = np.arange(5 * 6 * 7, dtype="i2").reshape(5, 6, 7)
@@ -124,3 +125,17 @@ def test_slabs_are_bounded_and_follow_the_file():
         pieces = [order[part].ravel() for part in regions(shape, slab_shape(shape, cells=cells))]
         assert max(map(len, pieces)) <= cells
         assert_array_equal(np.concatenate(pieces), order.ravel())
+
+
+@pytest.mark.parametrize("batch_bytes", [1, 200, 2**20])
+def test_slabs_come_in_order_and_share_their_work(monkeypatch, batch_bytes):
+    monkeypatch.setattr("sandwich_dask.formats.common.reading.PIECE_CELLS", 4)
+    monkeypatch.setattr("sandwich_dask.formats.common.reading._BATCH_BYTES", batch_bytes)
+    calls = []
+    whole = da.from_array(DATA, -1).map_blocks(
+        lambda b: calls.append(1) or b, meta=DATA[:0, :0, :0]
+    )
+    slabs = list(computed(whole.rechunk(2), lambda piece, *_: piece.compute(), (1, 1, 1)))
+    assert_array_equal(np.concatenate([slab.ravel() for _, slab in slabs]), DATA.ravel())
+    assert all((DATA[region] == slab).all() for region, slab in slabs)
+    assert (len(calls) == 1) == (batch_bytes > DATA.nbytes)

@@ -4,23 +4,29 @@ import errno
 import importlib.util
 import itertools
 import math
+import shutil
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from tempfile import gettempdir
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
+from sandwich_dask.engine.runtime.execution import hold
+from sandwich_dask.engine.runtime.scratch import keeper
 from sandwich_dask.errors import InputError, SandwichError, TransientError
 from sandwich_dask.formats.common.base import Compute, LazyArray
 
 PIECE_CELLS = 2**22
 """Cells read or written at a time, where the file leaves the choice: 16 MiB of float32."""
 
+_BATCH_BYTES = 2**29  # of a file's result, which wait on disk or on workers to be written
 _PASSING = (errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.EHOSTDOWN, errno.EMFILE, errno.ENOMEM)
 
 Region = tuple[slice, ...]
@@ -138,9 +144,20 @@ def computed(
     for axis, step in enumerate(map(math.lcm, unit, block)):
         if step <= piece[axis] < data.shape[axis]:
             piece[axis] -= piece[axis] % step  # a block that two slabs share is computed twice
-    parts = regions(data.shape, piece)
-    for done, region in enumerate(parts):
-        yield region, compute(data[region], done, len(parts))
+    meta = np.empty((0,) * data.ndim, data.dtype)
+    done, total = itertools.count(), len(regions(data.shape, piece))
+    # Slabs that are computed together share their halos, and give work to every core.
+    room = shutil.disk_usage(dask.config.get("temporary-directory", None) or gettempdir()).free
+    cells = min(_BATCH_BYTES, room // 4) // data.dtype.itemsize
+    for batch in regions(data.shape, slab_shape(data.shape, piece, cells)):
+        waiting = data[batch]
+        if len(slabs := regions(waiting.shape, piece)) > 1:
+            (waiting,) = hold(waiting.map_blocks(keeper(spill=True), meta=meta))
+            waiting = waiting.map_blocks(np.asarray, meta=meta)
+        for slab in slabs:
+            pairs = zip(batch, slab, strict=True)
+            region = tuple(slice(at.start + s.start, at.start + s.stop) for at, s in pairs)
+            yield region, compute(waiting[slab], next(done), total)
 
 
 def lazily(array: LazyArray, chunks: Sequence[int] | None = None) -> da.Array:
