@@ -108,7 +108,10 @@ def named_category(dim: Any, attrs: Mapping[Any, Any], dims: tuple[Any, ...]) ->
         return Meaning(*_NAMED[_MEMBERS])
     if matches("region|area_type", *declared) or "flag_meanings" in attrs:
         return Meaning(*_NAMED[_CLASSES])
+    is_measured = str(attrs.get("units", "")) not in ("", "1", "-", "none", "level")
     for words, meaning in _NAMED.items():
+        if is_measured and words == _PLACES:  # as stations are along a section, in km
+            continue
         # As in "nbands", "ensemble_member" and "station_id", but not "model_level_number".
         before = r"(n_?|num_?|\w+_(?!number|run|model|profile))?"
         if matches(rf"{before}({words})s?(_?(id|index|number|num|no|dim|name|\d+))?", dim):

@@ -144,7 +144,11 @@ class Catalogue:
         """Depth, say, is a coordinate as a vector, and a field as a map."""
         array, name = self.arrays[path], _name(path)
         kind = coordinate_kind(name, array.attrs)
-        if kind in ("latitude", "longitude") or {"axis", "_CoordinateAxisType"} & set(array.attrs):
+        # Older ocean models list a field's axes there, as in "TYX".
+        is_axis = (
+            matches("[xyzte]", array.attrs.get("axis")) or "_CoordinateAxisType" in array.attrs
+        )
+        if kind in ("latitude", "longitude") or is_axis:
             return True
         if kind == "time":  # "t" is as often temperature
             return coordinate_kind(None if matches("t", name) else name, array.attrs) == "time"
@@ -250,7 +254,7 @@ class Catalogue:
         if matches(r"point|timeseries\w*|profile|trajectory\w*", self._feature_type):
             if has_units or ("vertical" in kinds and self._runs_one_way(kinds["vertical"])):
                 return None
-            return Meaning("category", f"discrete samples (featureType {self._feature_type})")
+            return Meaning("category", "discrete samples, by the featureType")
         for pair in (("latitude", "longitude"), ("x", "y")):
             if set(pair) <= set(kinds) and not has_units:
                 if all(self._runs_one_way(kinds[kind], strictly=False) for kind in pair):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from sandwich_dask.formats.common.base import LazyArray, Output, Variable
@@ -55,10 +56,24 @@ def as_variable(
         notes={key: note for key, note in notes.items() if note},
         turn=turn_of(split(path)[1], node.attrs),
     )
+    variable = _with_voxel_size(variable, np.ravel(node.attrs.get("element_size_um", ())))
     if not isinstance(data, Unpacked):
         return variable
     packing = data.packing
     return replace(variable, missing=packing.marks, valid=packing.range, no_data=packing.no_data)
+
+
+def _with_voxel_size(variable: Variable, steps: NDArray[Any]) -> Variable:
+    """As Fiji and ilastik state it in HDF5: for z, y and x, in micrometres."""
+    if not steps.size or steps.dtype.kind not in "iuf" or not (steps > 0).all() or variable.coords:
+        return variable
+    sizes = dict(zip(variable.dims, variable.data.shape, strict=True))
+    space = [dim for dim in variable.default_dims if variable.roles.get(dim) != "time"]
+    named = {dim: step for dim, step in zip("xyz", steps[::-1], strict=False) if dim in sizes}
+    found = named or dict(zip(space[::-1], steps[::-1], strict=False))
+    coords = {dim: float(step) * np.arange(sizes[dim]) for dim, step in found.items()}
+    roles = {**variable.roles, **dict.fromkeys(found, "space")}
+    return replace(variable, coords=coords, units=dict.fromkeys(found, "um"), roles=roles)  # type: ignore[arg-type]
 
 
 def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:

@@ -102,7 +102,11 @@ def _node(dataset: Any, location: Location, path: str) -> Node:
 
 
 def _require_readable(dataset: Any, location: Location, where: str) -> None:
-    """HDF5 gives the fill value for the part of a virtual dataset whose file it cannot find."""
+    layout = dataset.id.get_create_plist()
+    for code, *_ in map(layout.get_filter, range(layout.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(f"{where} needs the HDF5 filter {code}. Try: pip install hdf5plugin")
+    # HDF5 gives the fill value for the part of a virtual dataset whose file it cannot find.
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
         folder = location.local and location.local.parent
         if source.file_name != "." and not (folder and (folder / source.file_name).exists()):

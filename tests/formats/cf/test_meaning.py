@@ -79,7 +79,7 @@ def test_what_is_no_field_is_copied(smooth):
         "region_id": (grid, whole),
         "depth": ("j", noisy(40, 8)),
     }
-    fields = dict.fromkeys(("counts", "t", "height", "heat_index"), (grid, whole))
+    fields = dict.fromkeys(("counts", "t", "height", "heat_index"), (grid, whole, {"axis": "YX"}))
     source = xr.Dataset(others | fields)
     result = smooth(source, lam=1)
     xr.testing.assert_equal(result[list(others)], xr.decode_cf(source[list(others)]))
@@ -108,6 +108,7 @@ def test_categories_are_carried(smooth, dim, beside):
     [
         ("model_level_number", {}),
         ("wavelength", {}),
+        ("station", {"station": ("station", np.arange(12), {"units": "km"})}),
         ("k", {"a": ("k", np.arange(12.0), NORTH), "b": ("k", np.zeros(12), EAST)}),
         ("time", {"time": DAYS, "lat": ("time", noisy(0, 12)), "lon": ("time", noisy(0, 12))}),
     ],

@@ -145,3 +145,11 @@ def test_hdf5_scales_fill_values_and_absent_parts(variables):
         file.create_virtual_dataset("data", layout)
     with pytest.raises(sd.InputError, match=r"gone\.h5 is not there"):
         variables("virtual.h5")
+
+
+def test_hdf5_voxel_size(noise):
+    raw = noise(9, 10, 11)
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("raw", data=raw).attrs["element_size_um"] = [1, 0.5, 0.5]
+    sd.smooth_store("in.h5", "out.zarr", fwhm="3um")
+    assert_allclose(zarr.open_array("out.zarr/raw"), sd.smooth(raw, fwhm=(3, 6, 6)), atol=1e-3)
