@@ -104,6 +104,7 @@ class Image:
         return geometry.variable_on(
             *(self.name, data, axes, region, None if self.affine is None else MILLIMETER),
             affine=self.affine,
+            on_map=self.on_map,
             missing=missing,
             no_data=no_data,
             left_out=self.left_out,

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, warn
 from sandwich_dask.formats.common.base import LazyArray, Role, Variable
 from sandwich_dask.formats.common.reading import Region
 from sandwich_dask.formats.common.units import SECOND, Unit, common_length, unit_of
@@ -108,6 +109,22 @@ def variable_on(
     return replace(
         whole, data=crop(data, region), coords=coords, affine=affine, whole=whole, region=region
     )
+
+
+def map_widths(fwhm: Any, variable: Variable, smoothed: Sequence[str]) -> Any:
+    """``fwhm``, in the map's units if it can only mean pixels, as the first release took it."""
+    if not variable.on_map or fwhm is None:
+        return fwhm
+    values = fwhm if isinstance(fwhm, list | tuple) else [fwhm] * len(smoothed)
+    given = dict(fwhm if isinstance(fwhm, Mapping) else zip(smoothed, values, strict=False))
+    steps = {d: abs(x[1] - x[0]) for d, x in variable.coords.items() if d in given and len(x) > 1}
+    if not steps or not all(isinstance(given[d], Real) and 1 <= given[d] < steps[d] for d in steps):
+        return fwhm
+    warn(
+        f"fwhm is less than one pixel of the map, which is {min(steps.values()):.4g} wide, so it "
+        "is taken to count pixels. Give it in the map's units, as in '60m'."
+    )
+    return given | {dim: given[dim] * step for dim, step in steps.items()}
 
 
 def describe(axes: Sequence[Axis]) -> dict[str, Any]:

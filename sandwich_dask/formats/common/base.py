@@ -49,6 +49,7 @@ class Variable:
     valid: tuple[float | None, float | None] = (None, None)  # the range that the file declares
     turn: float | None = None  # a full circle in its unit, if it holds angles
     no_data: float | None = None  # what an integer result may hold at holes, as its file did
+    on_map: bool = False  # its coordinates come from a raster's transform
     whole: "Variable | None" = None  # if this is a part: what it was cut from,
     region: tuple[slice, ...] | None = None  # and where
 

@@ -14,6 +14,7 @@ from rasterio.windows import Window
 
 import sandwich_dask as sd
 from sandwich_dask.errors import InputError, SandwichWarning
+from sandwich_dask.formats.common.axes import map_widths
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 
@@ -240,3 +241,13 @@ def test_odd_tags_are_named(tmp_path, variables, code, text, key):
     tifffile.imwrite(tmp_path / "a.tif", np.ones((4, 4)), extratags=[(code, "s", 0, text, True)])
     with pytest.raises(InputError, match=key):
         variables(tmp_path / "a.tif")
+
+
+def test_a_width_under_one_pixel_counts_pixels(tmp_path, create, variables):
+    with create() as source:
+        source.write(SEEN.astype("f4"), 1)
+    (variable,) = variables(tmp_path / "a.tif")
+    for width in (60, "3m", {"x": 3, "y": 40}):
+        assert map_widths(width, variable, "yx") == width
+    with pytest.warns(SandwichWarning, match="count pixels"):
+        assert map_widths(3, variable, "yx") == {"y": 60, "x": 30}

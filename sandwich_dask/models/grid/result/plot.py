@@ -203,6 +203,8 @@ def _mark(axis: Any, ruler: Ruler) -> FloatArray:
     axis.set_label_text(ruler.label)
     if ruler.values.dtype.kind in "iuf":
         axis.get_major_locator().set_params(nbins=5)
+        axis.get_major_formatter().set_useOffset(False)
+        axis.get_major_formatter().set_powerlimits((-5, 8))
         return np.asarray(ruler.values, float)
     # Ticks at samples serve every calendar alike.
     elapsed = np.asarray(ruler.values - ruler.values[0]).astype("m8[us]")

@@ -102,7 +102,11 @@ def rulers_of(dimensions: Dimensions, labelled: Any, known: Mapping[int, Any]) -
         unit = str((units.get(dim) if isinstance(units, Mapping) else "") or attrs.get("units", ""))
         values = np.asarray(given)
         if values.shape != (size,):
-            values, unit = np.arange(size), "index"
+            part = getattr(labelled, "region", None)  # a part counts from where it was cut
+            values, unit = (
+                np.arange(size) + (part[k].start if isinstance(part, tuple) else 0),
+                "index",
+            )
         marks = {name.lower(), str(attrs.get("axis")).lower(), attrs.get("standard_name")}
         lies = "across" if marks & set(_ACROSS) or unit.endswith("_east") else ""
         lies = "along" if marks & set(_ALONG) or unit.endswith("_north") else lies
