@@ -8,6 +8,7 @@ import numpy as np
 
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError, warn
+from sandwich_dask.formats.common.axes import map_widths
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.meaning import in_brief
 from sandwich_dask.formats.registry import open_mask
@@ -130,6 +131,8 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     units = {**variable.units, **{dim: attrs[dim].get("units") for dim in substitutes}}
     calendars = {dim: of_dim.get("calendar") for dim, of_dim in attrs.items()}
     options["coords"] = measured({**variable.coords, **substitutes}, units, calendars)
+    if not substitutes:
+        options["fwhm"] = map_widths(options["fwhm"], variable, axis)
     posed = Posed.of(variable.data, axis, Options(**options), variable.valid, variable.turn)
     if variable.turn and (settings["standard_error"] or settings["derivative"] is not None):
         raise circle.refusal()

@@ -1,7 +1,9 @@
 """What a sample of the data gives away: a mark that nobody declared, and a floor of zero.
 
-A sample is floats with NaN where missing, in tiles whose last ``ndim`` axes are smoothed.
+A sample is the survey's: floats of shape (tiles, replicates, *tile), with NaN where missing.
 """
+
+import itertools
 
 import numpy as np
 
@@ -11,7 +13,7 @@ _CUSTOMARY = {99, 999, 9999, 99999, 999999, 99.9, 99.99, 999.9, 999.99, 9999.9, 
 _CUSTOMARY |= {32767, 32768, 65535, 2**31 - 1, 2**31}
 _HUGE = 1e15
 _LEAST_SHARE = 0.02  # of the cells, for a region to count as large
-_CLIFF = 4  # a step at a region's edge, in typical steps between the data's neighbours
+_MOST_TILES = 4  # whose regions are traced
 _MOST_CELLS = 2**16  # of those that are sorted
 
 
@@ -20,52 +22,58 @@ def outlying_mark(sample: AnyArray, robust: bool) -> float | None:
 
     One such cell may be a spike, as may many under ``robust``, unless it is a customary mark.
     """
-    values = sample[np.isfinite(sample)]
-    for end in (values.min(), values.max()) if values.size else ():
-        rest = values[values != end]
-        if len(np.unique(_thinned(rest))) < 8:
+    few = _thinned(sample)
+    for end in (np.fmin.reduce(sample, None), np.fmax.reduce(sample, None)):
+        if len(np.unique(others := few[few != end])) < 8:
             continue
-        low, high = map(float, np.quantile(_thinned(rest), [0.001, 0.999]))
-        gap = min(abs(float(end) - float(edge)) for edge in (rest.min(), rest.max()))
+        low, high = map(float, np.quantile(others, [0.001, 0.999]))
         is_customary = abs(end) >= _HUGE or round(abs(float(end)), 2) in _CUSTOMARY
-        is_repeated = values.size - rest.size > 3 and not robust
-        if gap > (high - low) * (0.5 if is_customary else 5 if is_repeated else np.inf):
+        far = (high - low) * (0.5 if is_customary else 5)
+        if max(low - float(end), float(end) - high) <= far:
+            continue
+        near = np.abs(sample - end) <= far
+        count = np.count_nonzero(sample == end)
+        # Two marks, such as -9999 and -9998, may lie side by side.
+        if len(np.unique(sample[near])) <= 3 and (is_customary or (count > 3 and not robust)):
             return as_written(end)
     return None
 
 
-def padding_mark(sample: AnyArray, ndim: int) -> float | None:
-    """A value that fills a large region, from which noisy data rises in one step.
+def padding_mark(sample: AnyArray) -> float | None:
+    """A value that fills a large region, beside noisy data that does not run smoothly into it.
 
-    Dry land in a rain field and a saturated patch are large regions too, but the data runs
-    smoothly into them.
+    Dry land in a rain field and a saturated patch are large regions too. But there the data
+    approaches the value from one side, and comes as near as its noise allows.
     """
-    few = _thinned(sample.ravel())
-    found, counts = np.unique(few[np.isfinite(few)], return_counts=True)
+    found, counts = np.unique(_thinned(sample), return_counts=True)
     if len(found) < 8 or counts.max() < _LEAST_SHARE * counts.sum():
         return None
     mark = found[counts.argmax()]
+    shares = np.array([np.count_nonzero(tile == mark) / tile.size for tile in sample])
+    sample = sample[np.argsort(np.abs(shares - 0.5))[:_MOST_TILES]]
     marked = sample == mark
     rises, steps = [], []
-    for axis in range(-ndim, 0):
-        for way in (1, -1):
-            values, flags = (np.moveaxis(a, axis, 0)[::way] for a in (sample, marked))
-            # Three cells of the region, and then two of the data.
-            edge = flags[:-4] & flags[1:-3] & flags[2:-2] & ~flags[3:-1] & ~flags[4:]
-            first, second = values[3:-1][edge], values[4:][edge]
-            rises.append(np.abs(first - mark))
-            steps.append(np.abs(second - first))
+    for axis, way in itertools.product(range(2, sample.ndim), (1, -1)):
+        values, flags = (np.moveaxis(a, axis, 0)[::way] for a in (sample, marked))
+        # Three cells of the region, and then two of the data.
+        edge = flags[:-4] & flags[1:-3] & flags[2:-2] & ~flags[3:-1] & ~flags[4:]
+        first, second = values[3:-1][edge], values[4:][edge]
+        rises.append(first - mark)
+        steps.append(np.abs(second - first))
     rise, step = (a[np.isfinite(a)] for a in map(np.concatenate, (rises, steps)))
-    if not step.size or not np.median(rise) > _CLIFF * np.median(step) > 0:
+    if not step.size or not (noise := np.median(step)):
         return None
-    # A chance run of a common count is no region.
-    return as_written(mark) if np.count_nonzero(marked) >= 2 * rise.size else None
+    # Beside a region that is only the commonest count, the data moves by a count or two.
+    least = np.diff(found).min()
+    is_crossed = min(np.mean(rise > 0), np.mean(rise < 0)) > 0.05 and noise > 2 * least
+    is_cliff = np.quantile(np.abs(rise), 0.1) > max(noise, 2 * least)
+    return as_written(mark) if is_crossed or is_cliff else None
 
 
 def has_floor(sample: AnyArray) -> bool:
     """Whether the values pile up at zero, and none is below it. Steps and spikes do not count."""
-    values = _thinned(sample[np.isfinite(sample)])
-    if not values.size or np.nanmin(sample) < 0 or len(np.unique(values)) < 4:
+    values = _thinned(sample)
+    if len(np.unique(values)) < 4 or np.fmin.reduce(sample, None) < 0:
         return False
     return bool(np.mean(values == 0) >= 0.01 or np.mean(values < 0.01 * values.max()) >= 0.2)
 
@@ -75,6 +83,7 @@ def as_written(value: AnyArray | np.floating) -> float:
     return float(str(value))
 
 
-def _thinned(values: AnyArray) -> AnyArray:
-    # An odd stride follows no row of a tile.
-    return values[:: values.size // _MOST_CELLS | 1]
+def _thinned(sample: AnyArray) -> AnyArray:
+    """Some of its finite values. An odd stride follows no row of a tile."""
+    values = sample.ravel()[:: sample.size // _MOST_CELLS | 1]
+    return values[np.isfinite(values)]

@@ -151,10 +151,9 @@ def _finish(
     if beyond is not None:
         np.copyto(out, np.nan, where=beyond)
     if finish.clips:
-        before = out.copy() if note else out
-        np.clip(out, *_within(finish.clip, out.dtype), out=out)
+        tally = _clip(out, *_within(finish.clip, out.dtype))
         if note:
-            note(region, _tally(before, out))
+            note(region, tally)
     if finish.marks and "source" in given:
         np.copyto(
             out, np.ma.getdata(given["source"]), where=is_marked(given["source"], finish.marks)
@@ -180,9 +179,13 @@ def _within(clip: Range, dtype: np.dtype[Any]) -> list[Any]:
     return limits
 
 
-def _tally(before: AnyArray, after: AnyArray) -> Tally:
-    known = ~np.isnan(before)
-    moved = known & (before != after)
-    change = np.subtract(after[moved], before[moved], dtype=float).sum()
-    total = before.sum(dtype=float, where=known)
-    return Tally(*map(float, (np.count_nonzero(known), np.count_nonzero(moved), total, change)))
+def _clip(values: AnyArray, low: Any, high: Any) -> Tally:
+    """In place."""
+    cells, total = values.size, values.sum(dtype=float)
+    if np.isnan(total):
+        known = values[~np.isnan(values)]
+        cells, total = known.size, known.sum(dtype=float)
+    beyond = values[(values < low) | (values > high)].astype(float)
+    if beyond.size:
+        np.clip(values, low, high, out=values)
+    return Tally(cells, beyond.size, float(total), float(np.sum(beyond.clip(low, high) - beyond)))
