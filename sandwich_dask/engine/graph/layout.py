@@ -23,7 +23,7 @@ _DEFAULTS = {
     "gather-cells": 2**18,  # a core up to this size is brought to the client
     "memory-cells": 2**26,  # on threads, a larger core waits on disk
     "box-cells": 2**22,  # a chunk with its halo is worked on in boxes of up to this size
-    "plane-cells": 40 * 2**20,  # of 4 bytes, that one task reads of a column
+    "plane-cells": 30 * 2**20,  # of 4 bytes, that one task reads of a column
 }
 JOIN = 4
 # Past this many tasks the scheduler is the limit, so tasks grow up to 16 times their usual size.

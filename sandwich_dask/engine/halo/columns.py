@@ -128,7 +128,7 @@ class Columns:
             self._plane_bytes(stream, (1,) * len(self.output)),
         )
         # Columns of one large block would read the chunks around it nine times over.
-        most = min(max(usual, min(4 * block, 2 * usual)), _most_bytes.get())
+        most = min(max(usual, min(4 * block, 3 * usual)), _most_bytes.get())
         widths = (1,) * len(self.output)
         while True:
             wider = []
