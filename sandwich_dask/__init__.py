@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from sandwich_dask.jobs.api import smooth_store
     from sandwich_dask.jobs.report import Report
     from sandwich_dask.labelled.loading import load_fit
+    from sandwich_dask.maths.noise.record import Noise
     from sandwich_dask.models.covariance import CovarianceFit, fit_covariance
-    from sandwich_dask.models.grid.api import fit, smooth
+    from sandwich_dask.models.grid.api import estimate_noise, fit, smooth
     from sandwich_dask.models.grid.result.fit import Fit
     from sandwich_dask.models.kernel.api import KernelFit, kernel_fit, kernel_smooth
     from sandwich_dask.models.points.api import fit_points
@@ -35,12 +36,14 @@ __all__ = [
     "KernelFit",
     "KnotsWarning",
     "MemoryWarning",
+    "Noise",
     "PointFit",
     "Report",
     "SandwichError",
     "SandwichWarning",
     "TransientError",
     "UndersmoothingWarning",
+    "estimate_noise",
     "fit",
     "fit_covariance",
     "fit_points",
@@ -56,8 +59,9 @@ _HOMES = {
     "jobs.api": ("smooth_store",),
     "jobs.report": ("Report",),
     "labelled.loading": ("load_fit",),
+    "maths.noise.record": ("Noise",),
     "models.covariance": ("CovarianceFit", "fit_covariance"),
-    "models.grid.api": ("fit", "smooth"),
+    "models.grid.api": ("estimate_noise", "fit", "smooth"),
     "models.grid.result.fit": ("Fit",),
     "models.kernel.api": ("KernelFit", "kernel_fit", "kernel_smooth"),
     "models.points.api": ("fit_points",),

@@ -30,7 +30,7 @@ def estimate(tiles: AnyArray, kind: str = AUTO) -> Noise:
     alike = noise.unclear or noise.kind == CORRELATED
     if alike and tiles.shape[1] > 1 and (changes := sample(tiles, differences=True)):
         noise = _settled(noise, direct, Flattest(changes), kind)
-    if noise.kind == CORRELATED:
+    if alike and blocks.lowest >= 0:
         noise = _in_foreground(noise, direct)
     lags = dict(zip(axes, noise.autocorrelation, strict=True))
     return replace(noise, autocorrelation=tuple(lags.get(k, (1.0,)) for k in range(count)))
@@ -42,8 +42,8 @@ def _in_foreground(noise: Noise, flat: Flattest) -> Noise:
     Noise there is folded at zero, which makes it weaker and less correlated than in the object.
     """
     blocks = flat.blocks
-    bright = blocks.mean > 4 * noise.sd
-    if blocks.lowest < 0 or not 0.05 < bright.mean() < 0.95:
+    bright = blocks.mean**2 > 10 * blocks.squares[:, 1:].mean(1)
+    if bright[flat.chosen].mean() > 0.5 or bright.mean() < 0.05:
         return noise
     other = _judged(Flattest(blocks.only(bright)), AUTO)
     stronger = other.kind == CORRELATED and min(other.lag_one) > min(noise.lag_one) + 0.1

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.noise.blocks import Blocks, bands_of
 from sandwich_dask.maths.noise.level import by_replicate, by_signal
 from sandwich_dask.maths.noise.separable import Measured, Separable, fit_separable
@@ -73,12 +73,17 @@ class Flattest:
             sums[-1] / _QUANTILES[-1] * self.portion / np.interp(self.portion, _QUANTILES, sums)
         )
 
+    @property
+    def chosen(self) -> AnyArray:
+        """The blocks that are measured."""
+        return self._ranks[0][self._between(0, self.portion)]
+
     @cached_property
     def measured(self) -> Measured:
         blocks, part = self.blocks, self._between(0, self.portion)
         (odd, spread), (even, _) = (blocks.power(rank[part], self._scale) for rank in self._ranks)
         scatter = math.sqrt(2 / (self.count * self.portion))
-        rounding = blocks.rounding * float(np.mean(1 / self._scale[self._ranks[0][part]]))
+        rounding = blocks.rounding * float(np.mean(1 / self._scale[self.chosen]))
         power = np.where(self._odd, odd, even)
         order = self._ranks[0]
         flat, rough = (

@@ -72,14 +72,18 @@ class Noise:
         return np.asarray(np.maximum(1 + 2 * np.vstack([length - h, overlap]) @ lags / length, 0))
 
     def in_core(
-        self, lengths: Sequence[int], ranks: Sequence[int], scale: float = 1.0
+        self, lengths: Sequence[int], ranks: Sequence[int], observed: float = 1.0
     ) -> tuple[tuple[FloatArray, ...], ...]:
-        """``SquaredCore.noise`` for axes of these lengths and ranks, with the variance scaled.
+        """``SquaredCore.noise`` for axes of these lengths and ranks.
 
-        The k-th direction of a spline's spectrum is all but the k-th cosine.
+        The k-th direction of a spline's spectrum is all but the k-th cosine. If only a share of
+        each cell's neighbours is ``observed``, and the others are imputed, white noise is added.
         """
         first, *rest = map(self.powers, range(len(lengths)), lengths, ranks)
-        return ((scale * self.sd**2 * first, *rest),)
+        variance = self.share * self.sd**2
+        ones = [np.ones(rank) for rank in ranks]
+        white = (variance * (1 / observed - 1) * ones[0], *ones[1:])
+        return ((variance * first, *rest), white)[: 1 + (observed < 1)]
 
     def passed(self, kept: Sequence[float], orders: Sequence[int]) -> float:
         """The sd of the white noise that has as much power where a smoother lets it through.

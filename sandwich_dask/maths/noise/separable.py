@@ -65,7 +65,15 @@ def fit_separable(measured: Measured, with_floor: bool = False) -> Separable:
     powers = [np.maximum(_to_powers(n) @ lag, 1e-9) for n, lag in zip(shape, lags, strict=True)]
     fit = Separable(math.prod(float(covariance[0]) for covariance in found), lags, powers, floor)
     # Noise that is not quite separable must not be given more power than there is.
-    there = (seen[bands.inner].sum() + 1e-300) / fit.power[bands.inner].sum()
+    there, order = (
+        (seen[bands.inner].sum() + 1e-300) / fit.power[bands.inner].sum(),
+        bands.orders.sum(0),
+    )
+    low = (order > 1) & (order < 5)
+    if not measured.spread and low.any():
+        there = min(
+            there, np.mean(seen[low] / fit.power[low]) + 2 * measured.scatter / math.sqrt(low.sum())
+        )
     return replace(fit, variance=fit.variance * float(np.clip(there, 0.25, 1)))
 
 

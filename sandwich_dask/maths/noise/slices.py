@@ -1,8 +1,8 @@
 """Noise that differs from slice to slice."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,10 @@ class NoiseBySlice:
 
     shape: tuple[int, ...]
     flat: tuple[Noise, ...]
+
+    def named(self, dims: Sequence[Hashable]) -> "NoiseBySlice":
+        """With these names for the smoothed axes."""
+        return replace(self, flat=tuple(replace(noise, dims=tuple(dims)) for noise in self.flat))
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Any:
         places = np.arange(len(self.flat)).reshape(self.shape)[index]
@@ -80,12 +84,21 @@ def roughness(values: AnyArray, axes: int) -> FloatArray:
     return np.stack([mean**2, count])
 
 
-def unequal(sd: FloatArray, count: FloatArray) -> bool:
-    """Whether the results of ``roughness`` differ by more than chance, and enough to matter."""
+def relative(sd: FloatArray, count: FloatArray, carried: tuple[int, ...]) -> FloatArray | None:
+    """The results of ``roughness`` over their root mean square along ``carried``.
+
+    They are 1 where unknown, or alike but for chance; and None if all are.
+    """
     known = np.isfinite(sd)
-    if known.sum() < 2:
-        return False
-    logs, chance = np.log(sd[known]), 1.5 / np.sqrt(count[known])
-    deviations = (logs - np.median(logs)) / chance
-    scattered = np.mean(deviations**2) > 1 + 6 * math.sqrt(2 / len(logs))
-    return bool(scattered and np.ptp(logs) > math.log(_UNEQUAL))
+    number = np.maximum(known.sum(carried, keepdims=True), 1)
+
+    def mean(values: FloatArray) -> FloatArray:
+        return np.asarray(values.sum(carried, keepdims=True, where=known) / number)
+
+    logs = np.where(known, np.log(sd) - mean(np.log(sd)), 0)
+    # The log of one result has a variance of about 2 / count.
+    scattered = mean(logs**2 * count / 2) > 1.2 + 6 * np.sqrt(2 / number)
+    unequal = scattered & (np.ptp(logs, carried, keepdims=True) > math.log(_UNEQUAL))
+    if not unequal.any():
+        return None
+    return np.where(known & unequal, np.exp(logs) / np.sqrt(mean(np.exp(2 * logs)) + 1e-300), 1.0)

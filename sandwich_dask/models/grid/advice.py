@@ -18,6 +18,7 @@ from sandwich_dask.errors import (
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.models.grid.noise import is_measured, noise_of
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Solution
 
@@ -42,13 +43,8 @@ def advise(problem: Problem, solution: Solution) -> None:
     edfs = [response.edf(axis, solution.lam[..., i]) for i, axis in enumerate(axes)]
     if message := _crowded(problem, edfs) or _too_few_knots(problem, edfs):
         warn(message, KnotsWarning)
-    elif _barely_smoothed(problem, edfs):
-        warn(
-            f"{problem.criterion.name.upper()} chose almost no smoothing. That is usual when the "
-            "noise is correlated, as in a resampled scan, or there is none. To set the amount "
-            "yourself, give fwhm (or edf or lam).",
-            UndersmoothingWarning,
-        )
+    elif message := _nothing_removed(problem, edfs):
+        warn(message, UndersmoothingWarning)
 
 
 def _used(axis: Axis, edf: FloatArray) -> float:
@@ -96,14 +92,28 @@ def _too_few_knots(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
     )
 
 
-def _barely_smoothed(problem: Problem, edfs: Sequence[FloatArray]) -> bool:
-    """On average over the axes whose ``lam`` was chosen, or on most of them."""
+def _nothing_removed(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
+    """If a slice keeps nearly all its degrees of freedom, along the axes left to the data."""
     kept = [
         edf / len(axis)
         for axis, edf, given in zip(problem.grid.axes, edfs, problem.smoothness, strict=True)
         if given.option is None and response.rank(axis) > axis.nullity
     ]
-    if not kept:
-        return False
-    most = 2 * np.sum(np.greater(kept, _BARELY_SMOOTHED), axis=0) > len(kept)
-    return bool(np.any(most | (np.prod(kept, axis=0) > _BARELY_SMOOTHED ** len(kept))))
+    bare = np.prod(kept, axis=0) > max(_BARELY_SMOOTHED ** len(kept), 0.75)
+    if not kept or not bare.any():
+        return None
+    which = "The result" if bare.all() else f"In {bare.sum()} of {bare.size} slices the result"
+    if len(kept) < len(edfs):
+        which += ", along the axes that were left to the data,"
+    doubt = ""
+    if not is_measured(problem):
+        doubt = "If the noise may be correlated, as in a resampled scan, leave out noise='white'. "
+    elif any(noise_of(problem, tuple(index)).unclear for index in np.argwhere(bare).tolist()):
+        doubt = (
+            "What neighbouring cells share looks like detail, so white noise was assumed; if it is "
+            "noise, give noise='correlated' (--noise correlated). "
+        )
+    return (
+        f"{which} is almost the same as the input, as there is next to no noise to remove. "
+        f"{doubt}If you want a blur, give fwhm."
+    )

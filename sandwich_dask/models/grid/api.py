@@ -7,11 +7,13 @@ from typing import Any, cast
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.engine.runtime.execution import Progress
 from sandwich_dask.errors import InputError
+from sandwich_dask.maths.noise.record import KINDS
+from sandwich_dask.models.grid.noise import noises_of
 from sandwich_dask.models.grid.posed import Posed, showing
 from sandwich_dask.models.grid.result.finish import Range
 from sandwich_dask.models.grid.result.fit import Fit
 from sandwich_dask.models.inputs import scans
-from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis
+from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis, one_of
 from sandwich_dask.models.inputs.options import Options
 
 
@@ -153,6 +155,29 @@ def smooth(
     with showing(progress):
         values = posed.values(posed.solve())
     return scans.wrap(array, values) if scans.is_scan(array) else values
+
+
+def estimate_noise(
+    array: Any,
+    axis: AxisSpec = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    missing: float | Sequence[float] | None = None,
+    mask: Any = None,
+    per: AxisSpec = None,
+    kind: str = "auto",
+) -> Any:
+    """The ``Noise`` along ``axis``, as ``fit`` would find it. This reads some tiles now.
+
+    ``kind`` is ``"auto"``, or ``"white"`` or ``"correlated"`` if you know which. The other
+    arguments are those of ``fit``. With ``per``, index the result for the noise of one slice.
+    """
+    options = Options(
+        dims=dims, missing=missing, mask=mask, per=per, noise=one_of(kind, "kind", KINDS)
+    )
+    if _is_labelled(array, options):
+        return array.sandwich.noise(axis, missing=missing, mask=mask, per=per, kind=kind)
+    return noises_of(_posed(array, axis, options).problem)[()]
 
 
 def plan(array: Any, axis: AxisSpec = None, **options: Any) -> Plan:

@@ -13,6 +13,7 @@ from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.passes.rotate import part_of, rotate_back
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.selection.lam import log_lam_range
+from sandwich_dask.models.grid.noise import left_to_criterion
 from sandwich_dask.models.grid.problem import Problem
 
 
@@ -22,6 +23,7 @@ def cross_validate(problem: Problem, core: Any, start: FloatArray) -> FloatArray
 
     ranges = np.array([log_lam_range(axis.spectrum.eigenvalues) for axis in problem.grid.axes])
     free = np.isnan(problem.fixed_lam) & (ranges[:, 0] < ranges[:, 1])
+    free &= left_to_criterion(problem)[..., None]
     lam = start.copy()
     if not free.any():
         return lam

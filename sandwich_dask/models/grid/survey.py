@@ -17,12 +17,14 @@ from sandwich_dask.engine.halo.reading import Spans, read_boxes
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.noise.record import Noise
 from sandwich_dask.maths.selection.texture import padding, texture
 from sandwich_dask.models.inputs.arguments import Dimensions
 
 TILE_CELLS = 2**18
 SURVEY_CELLS = 2**23  # for each slice along ``per``, unless there are many
 _BATCH_CELLS = 2**25  # of all the slices that are read together
+_BRIEF = 16
 _TEXTURE = np.dtype([("usable", float), ("roughness", float)])
 
 
@@ -59,23 +61,31 @@ class Survey:
     mask: Any = None
     weights: Any = None
     census: AnyArray | None = None  # the texture of every tile, once ``refocused``
+    brevity: int = 1  # divides the number of cells
+    noises: dict[tuple[int, ...], Noise] = field(default_factory=dict)  # those found, by slice
     _batch: dict[tuple[int, ...], Tiles] = field(default_factory=dict)
 
     @cached_property
     def steps(self) -> tuple[int, ...]:
         """The size of a tile with its replicates, along each of the array's axes."""
         shape, smoothed = self.dimensions.shape, self.dimensions.smoothed
-        steps = [1] * len(shape)
+        steps, cells = [1] * len(shape), TILE_CELLS // self.brevity
+        own = [1 if k in self.per else n for k, n in enumerate(shape)]
+        if self.brevity > 1 and math.prod(own) <= self._cells:
+            return tuple(own)  # tiles would overlap, and count some cells twice
         for done, k in enumerate(sorted(smoothed, key=lambda k: shape[k])):
             # A power of two mostly lies within one chunk.
-            side = 2 ** round(
-                math.log2(max(TILE_CELLS / math.prod(steps), 16)) / (len(smoothed) - done)
-            )
+            side = 2 ** round(math.log2(max(cells / math.prod(steps), 16)) / (len(smoothed) - done))
             steps[k] = shape[k] if shape[k] <= 1.5 * max(side, 16) else max(side, 16)
         if self._repeated is not None:
-            wanted = max(TILE_CELLS // math.prod(steps), 2)
+            wanted = max(cells // math.prod(steps), 2)
             steps[self._repeated] = min(wanted, shape[self._repeated])
         return tuple(steps)
+
+    @cached_property
+    def brief(self) -> "Survey":
+        """A survey of fewer and smaller tiles."""
+        return replace(self, brevity=_BRIEF, census=None, _batch={})
 
     @property
     def is_whole(self) -> bool:
@@ -99,13 +109,13 @@ class Survey:
     def tiles(self, index: tuple[int, ...] = ()) -> Tiles:
         """Those of one slice. They are read now, with the next slices', unless they just were."""
         if index not in self._batch:
-            count = max(_BATCH_CELLS // (self._count * math.prod(self.steps)), 1)
+            count = max(_BATCH_CELLS // (self.brevity * self._count * math.prod(self.steps)), 1)
             batch = list(itertools.islice(itertools.dropwhile(index.__ne__, self.slices()), count))
             placed = [self._places(one) for one in batch]
             boxes = [box for own, _ in placed for box in own]
             self._batch.clear()
             read = zip(
-                *(read_boxes(a, boxes, self.dimensions.smoothed) for a in self._arrays), strict=True
+                *(read_boxes(a, boxes, self.dimensions.smoothed) for a in self.arrays), strict=True
             )
             for one, (own, shares) in zip(batch, placed, strict=True):
                 self._batch[one] = self._stacked(list(itertools.islice(read, len(own))), shares)
@@ -114,6 +124,7 @@ class Survey:
     def release(self) -> None:
         """Let go of the tiles. They are read again if asked for."""
         self._batch.clear()
+        self.brief._batch.clear()
 
     def refocused(self) -> "Survey":
         """Read the whole array now, and give a survey whose tiles lie where the detail is."""
@@ -132,12 +143,12 @@ class Survey:
         lazy = map_halo(
             "census",
             outline._textures,
-            self._arrays,
+            self.arrays,
             reach=reach,
             chunks=tuple(chunks),
             dtype=_TEXTURE,
         )
-        return replace(self, census=compute(lazy, label="look for detail")[0], _batch={})
+        return replace(self, census=compute(lazy, label="look for detail")[0], noises={}, _batch={})
 
     def census_of(self, index: tuple[int, ...]) -> AnyArray:
         """One slice's part of the census."""
@@ -160,12 +171,18 @@ class Survey:
 
     @cached_property
     def _count(self) -> int:
+        return min(max(self._cells // math.prod(self.steps), 4), math.prod(self._lattice))
+
+    @property
+    def _cells(self) -> int:
+        """How many to take from each slice."""
         slices = math.prod(self.dimensions.shape[k] for k in self.per)
         cells = min(max(4 * SURVEY_CELLS // slices, SURVEY_CELLS // 8), SURVEY_CELLS)
-        return min(max(cells // math.prod(self.steps), 4), math.prod(self._lattice))
+        return min(cells, SURVEY_CELLS // self.brevity)
 
     @cached_property
-    def _arrays(self) -> list[Any]:
+    def arrays(self) -> list[Any]:
+        """The array, then the mask and the weights if there are any, all of one shape."""
         return spread([a for a in (self.array, self.mask, self.weights) if a is not None])
 
     def _places(self, index: tuple[int, ...]) -> tuple[list[Spans], FloatArray]:

@@ -12,11 +12,12 @@ from sandwich_dask.engine.passes.rotate import rotate_back
 from sandwich_dask.engine.passes.squares import choose_per_slice
 from sandwich_dask.engine.runtime.blas import one_blas_thread
 from sandwich_dask.engine.runtime.execution import hold
-from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score, profiles, select
 from sandwich_dask.maths.selection.squared_core import SquaredCore, condensers
 from sandwich_dask.models.grid.leave_one_out import cross_validate
+from sandwich_dask.models.grid.noise import deciding
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 
@@ -37,24 +38,29 @@ class _Chooser:
 
     nodes: tuple[FloatArray, ...]
     eigenvalues: tuple[FloatArray, ...]
-    samples: int  # cells in one smoothed slice
+    lengths: tuple[int, ...]
     moments: FloatArray
     fixed: FloatArray
     per: tuple[int, ...]
     criterion: Criterion
+    noises: AnyArray
 
     def __call__(self, squares: FloatArray, index: tuple[int, ...]) -> _Choice:
         cells, level, total = self.moments[index]
-        full_rank = math.prod(map(len, self.eigenvalues)) == self.samples
+        at, ranks = tuple(index[k] for k in self.per), tuple(map(len, self.eigenvalues))
         outside = total - float(squares.sum())
         # The level's rounding leaks into the core, and this difference takes it to first order.
-        if full_rank or outside < 2e-15 * level * math.sqrt(cells) * math.sqrt(max(total, 0)):
+        if ranks == self.lengths or outside < 2e-15 * level * math.sqrt(cells) * math.sqrt(
+            max(total, 0)
+        ):
             outside = 0.0
         rounding = cells * (1e-12 * level) ** 2
+        noise = self.noises[at].in_core(self.lengths, ranks) if self.noises[at] else ()
+        repeats = cells / math.prod(self.lengths)
         core = SquaredCore(
-            squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
+            squares, self.nodes, self.eigenvalues, outside, cells, repeats, rounding, noise
         )
-        lam = select(core, self.criterion, self.fixed[tuple(index[k] for k in self.per)])
+        lam = select(core, self.criterion, self.fixed[at])
         score = Score(core, self.criterion)
         return _Choice(lam, *score.at(lam), profiles(score, lam))
 
@@ -70,10 +76,12 @@ def solve_unweighted(problem: Problem) -> Solution | None:
         return None
     eigenvalues = tuple(axis.spectrum.eigenvalues for axis in grid.axes)
     nodes, matrices = zip(*condensers(eigenvalues), strict=True)
-    samples = math.prod(map(len, grid.axes))
+    lengths, noises = tuple(map(len, grid.axes)), deciding(problem)
 
     def choose(fixed: FloatArray) -> list[FloatArray]:
-        chooser = _Chooser(nodes, eigenvalues, samples, moments, fixed, grid.per, problem.criterion)
+        chooser = _Chooser(
+            nodes, eigenvalues, lengths, moments, fixed, grid.per, problem.criterion, noises
+        )
         found = choose_per_slice(
             core, dict(zip(grid.positions, matrices, strict=True)), grid.per, chooser
         )

@@ -110,7 +110,9 @@ def fit_binned(
         )
     dimensions = Dimensions.parse((1,) * d, None, None)
     binning = Binning(_sizes(dimensions, bins), _bounds(bounds, d))
-    options = Options(**splines, criterion=criterion.name, inflation=criterion.inflation)
+    options = Options(
+        **splines, criterion=criterion.name, inflation=criterion.inflation, noise="white"
+    )
     pose(np.broadcast_to(0.0, binning.sizes), None, options)  # refuses bad options before the read
 
     found = binning.read(x, y)

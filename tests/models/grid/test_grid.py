@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_allclose
-from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize
 
 import sandwich_dask as sd
@@ -222,12 +221,6 @@ def test_warns_when_knots_limit_the_fit_and_names_more():
     assert sd.fit(y).sigma < 0.11
 
 
-def test_warns_when_correlated_noise_gets_no_smoothing():
-    y = gaussian_filter(np.random.default_rng(0).standard_normal((60, 60)), 1)
-    with pytest.warns(sd.UndersmoothingWarning, match="fwhm"):
-        sd.fit(y)
-
-
 def test_warns_when_samples_crowd_into_few_segments_and_its_advice_works():
     depth = np.geomspace(1, 5000, 50)
     truth = np.sin(1.5 * np.log(depth))
@@ -241,12 +234,10 @@ def test_warns_when_samples_crowd_into_few_segments_and_its_advice_works():
         assert np.std(sd.smooth(y, **options) - truth) < 0.02
 
 
-def test_warns_when_most_axes_get_no_smoothing():
+def test_smoothing_along_one_axis_alone_deserves_no_warning():
     rng = np.random.default_rng(0)
     y = rng.standard_normal((40, 40)) + rng.normal(0, 0.1, (30, 40, 40))
-    with pytest.warns(sd.UndersmoothingWarning):
-        fit = sd.fit(y)
-    assert fit.edf < 0.9**3 * y.size
+    assert sd.fit(y).edf < 0.2 * y.size
 
 
 def test_default_knots_follow_the_shape_alone():

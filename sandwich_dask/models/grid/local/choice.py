@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from sandwich_dask.maths.pspline.axis import P_SPLINE, Axis
 from sandwich_dask.maths.selection.texture import texture
 from sandwich_dask.models.grid.advice import held_back
 from sandwich_dask.models.grid.knots import widest_spacing
+from sandwich_dask.models.grid.noise import is_measured, noise_of
 from sandwich_dask.models.grid.problem import Problem, require_weighable
 from sandwich_dask.models.grid.result.solution import Solution
 from sandwich_dask.models.grid.smoothness import Smoothness
@@ -64,7 +65,7 @@ def _choose(
             known.setdefault((i, n, int(s)), _tile_axis(axis, n, s))
             for i, (axis, n, s) in enumerate(zip(whole, values.shape[1:], spacing, strict=True))
         ]
-        solution = _solve(problem, values, weights, axes, fixed)
+        solution = _solve(problem, index, values, weights, axes, fixed)
         lam = np.nan_to_num(solution.lam, nan=1e30)  # a slice with no cells asks for no knots
         allowed = np.array([widest_spacing(a, one) for a, one in zip(axes, lam, strict=True)])
         # Wide smoothers need long tiles, which need wider segments.
@@ -156,6 +157,7 @@ def _cut(values: AnyArray, sides: AnyArray) -> AnyArray:
 
 def _solve(
     problem: Problem,
+    index: tuple[int, ...],
     values: AnyArray,
     weights: AnyArray | None,
     axes: Sequence[Axis],
@@ -169,6 +171,8 @@ def _solve(
     if problem.options.robust or problem.criterion.rule.leaves_one_out:
         values = values[:: -(-values.size // _WEIGHTED_CELLS)] if weights is None else values
     dimensions = Dimensions(values.shape, None, tuple(range(1, values.ndim)))
+    # The padding has been left out of the tiles.
+    noises: Any = {(): replace(noise_of(problem, index), share=1.0)} if is_measured(problem) else {}
     small = replace(
         problem,
         array=values,
@@ -181,7 +185,7 @@ def _solve(
         ),
         mask=None,
         weights=weights,
-        survey=Survey(dimensions, (), values, None, weights),
+        survey=Survey(dimensions, (), values, None, weights, noises=noises),
     )
     # What deserves a warning is the whole array's fit, and not the tiles'.
     with held_back():

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.noise.record import CORRELATED
+from sandwich_dask.maths.noise.slices import NoiseBySlice
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
@@ -44,7 +46,34 @@ def summary(
         "inflation": criterion.inflation,
         **{key: dict(zip(names, values, strict=True)) for key, values in by_axis.items()},
         **{key: _finite(values) for key, values in overall.items()},
+        "noise": of_noise(solution.noises, names) | {"unequal": solution.levels is not None},
     }
+
+
+def of_noise(noise: NoiseBySlice, names: Sequence[str]) -> dict[str, Any]:
+    """Its entry in a summary. With ``per``, each value is a list over the slices."""
+    return {
+        "kind": noise.kind.tolist(),
+        "sd": _finite(noise.sd),
+        "correlation": {name: _finite(r) for name, r in noise.named(names).correlation.items()},
+        "unclear": np.reshape([one.unclear for one in noise.flat], noise.shape).tolist(),
+    }
+
+
+def noise_line(noise: Mapping[str, Any]) -> str:
+    """What ``of_noise`` gave, in words."""
+    kinds = np.unique(noise["kind"]).tolist()
+    line = f"noise: {' or '.join(kinds)}, sd {_cell(noise['sd'])}"
+    if CORRELATED in kinds:
+        pairs = noise["correlation"].items()
+        line += "; lag-one correlation " + ", ".join(
+            f"{k} {_cell(np.round(r, 2))}" for k, r in pairs
+        )
+    if noise.get("unequal"):
+        line += "; it differs between slices, and per would smooth each by its own"
+    if np.any(noise["unclear"]):
+        line += "; white is assumed, as the evidence is unclear (noise='correlated' overrides)"
+    return line
 
 
 def as_text(summary: Mapping[str, Any]) -> str:
@@ -54,33 +83,42 @@ def as_text(summary: Mapping[str, Any]) -> str:
         "  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip()
         for row in rows
     ]
-    return "\n  ".join([title, *lines, footer])
+    return "\n  ".join([title, *lines, *footer])
 
 
 def as_html(summary: Mapping[str, Any]) -> str:
-    title, (head, *rows), footer = _table(summary)
+    title, rows, footer = _table(summary)
 
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    body = "".join(line(row, "td") for row in rows)
+    head = "".join(line(row, "th") for row in rows[:1])
+    body = "".join(line(row, "td") for row in rows[1:])
     return (
-        f"<div><p><strong>{html.escape(title)}</strong></p><table><thead>{line(head, 'th')}</thead>"
-        f"<tbody>{body}</tbody></table><p>{html.escape(footer)}</p></div>"
+        f"<div><p><strong>{html.escape(title)}</strong></p><table><thead>{head}</thead>"
+        f"<tbody>{body}</tbody></table><p>{'<br>'.join(map(html.escape, footer))}</p></div>"
     )
 
 
-def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], str]:
-    title = f"Sandwich fit of {' x '.join(map(str, summary['shape']))}"
+def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]:
+    spline = "lam" in summary
+    title = "Sandwich fit" if spline else f"{summary['method'].capitalize()} filter"
+    title += f" of {' x '.join(map(str, summary['shape']))}"
     if summary["per"]:
         title += f", per {', '.join(summary['per'])}"
     if summary.get("path") == "local":
         title += ", solved locally"
-    columns = [c for c in _COLUMNS if c != "period" or any(summary[c].values())]
+    columns = [c for c in _COLUMNS if c in summary and (c != "period" or any(summary[c].values()))]
     rows = [["axis", *(column.removeprefix("axis_") for column in columns)]]
     rows += [[name, *(_cell(summary[c][name]) for c in columns)] for name in summary["dims"]]
-    footer = ", ".join(f"{key} {_cell(summary[key])}" for key in ("edf", "sigma", "gcv"))
-    return title, rows, footer
+    footer = [
+        ", ".join(f"{key} {_cell(summary[key])}" for key in ("edf", "sigma", "gcv") if spline)
+    ] * spline
+    if summary.get("used") == "sandwich":
+        footer.append("method 'adaptive' used the spline, which errs less on this array")
+    if "noise" in summary:
+        footer.append(noise_line(summary["noise"]))
+    return title, rows if columns else [], footer
 
 
 def _cell(value: Any) -> str:

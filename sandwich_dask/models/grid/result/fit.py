@@ -67,8 +67,17 @@ class Fit:
 
     @property
     def sigma(self) -> Any:
-        """The noise sd, ``sqrt(rss / (N - edf))``; NaN if the fit interpolates."""
+        """The noise sd: ``noise.sd`` if it is correlated, and else ``sqrt(rss / (N - edf))``.
+
+        That is NaN if the fit interpolates.
+        """
         return self._by_slice(self._solution.sigma)
+
+    @property
+    def noise(self) -> Any:
+        """The ``Noise`` that the fit used. With ``per``, index it for that of one slice."""
+        noise, axes = self._solution.noises, self._by_axis(self._grid.axes)
+        return (noise.named(list(axes)) if isinstance(axes, dict) else noise)[()]
 
     def fitted(self, *, chunks: Any = None) -> Any:
         """The smoothed array."""
@@ -124,7 +133,8 @@ class Fit:
         from sandwich_dask.models.grid.result.plot import draw
 
         data, like = self._data if data is None else data, getattr(self, "_like", None)
-        return draw(self._grid, self._solution, self._criterion, data, path, like=like)
+        noise = self._solution.noises[tuple(n // 2 for n in self._grid.slices)]
+        return draw(self._grid, self._solution, self._criterion, data, path, noise=noise, like=like)
 
     def summary(self) -> dict[str, Any]:
         """The settings and the statistics, ready for JSON. What is not finite is None."""
@@ -146,7 +156,9 @@ class Fit:
 
     def _gcv(self) -> FloatArray:
         solution = self._solution
-        return np.asarray(solution.sigma**2 * solution.cells / (solution.cells - solution.edf))
+        return np.asarray(
+            solution.residual_sd**2 * solution.cells / (solution.cells - solution.edf)
+        )
 
     def _widths(self) -> list[FloatArray]:
         of = np.vectorize(width.fwhm, [float], excluded={0})

@@ -24,6 +24,7 @@ from sandwich_dask.engine.graph.windows import Cover, Region, ranges_of
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError, SandwichError
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.noise.slices import NoiseBySlice
 from sandwich_dask.maths.pspline.axis import SETTINGS, Axis
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.finish import Finish
@@ -63,6 +64,8 @@ def save(
     group = zarr.open_group(location.child(folder).zarr_store(read_only=False), mode="a")
     small = {name: getattr(solution, name) for name in _STATISTICS}
     small |= {f"x{i}": axis.x for i, axis in enumerate(grid.axes)}
+    if solution.levels is not None:
+        small["levels"] = solution.levels
     for name, values in small.items():
         _write(group, name, np.asarray(values))
     _write(group, "coefficients", solution.coefficients, recut=saved.solution.source is None)
@@ -85,6 +88,8 @@ def save(
         "scales": [dataclasses.asdict(scale) for scale in grid.scales],
         "criterion": dataclasses.asdict(saved.criterion),
         "finish": saved.finish.as_dict(),
+        "noise": None if solution.noise is None else solution.noise.to_dict(),
+        "levels": solution.levels is not None,
         "holes": solution.holes is not None,
         "weighted": solution.weighted,
         "labelled": saved.write_labels is not None,
@@ -161,6 +166,8 @@ def _restore(location: Location, settings: Mapping[str, Any]) -> tuple[Saved, An
         **statistics,
         holes=read("holes", lazily).astype(np.uint8) if settings.get("holes") else None,
         weighted=settings.get("weighted", False),
+        noise=NoiseBySlice.from_dict(settings["noise"]) if settings.get("noise") else None,
+        levels=read("levels") if settings.get("levels") else None,
     )
     labels = folder.child("labels").zarr_store() if settings["labelled"] else None
     finish = Finish(**settings.get("finish", {}))

@@ -193,7 +193,7 @@ def require_standard_error(weighted: bool) -> None:
 def standard_error(grid: Grid, solution: Solution, chunks: Any = None) -> Any:
     """``sigma * sqrt(diag S)`` for complete data: an outer product, so the core is not needed."""
     require_standard_error(solution.weighted)
-    factors = [grid.spread(solution.sigma)]
+    factors = [solution.error_sd(grid)]
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
         leverage = response.leverage(axis, solution.lam[..., i])
         factors.append(grid.spread(np.sqrt(np.maximum(leverage, 0)), k))

@@ -14,11 +14,12 @@ import numpy as np
 from sandwich_dask.engine.graph.layout import Layout
 from sandwich_dask.engine.passes.squares import choose_per_slice
 from sandwich_dask.engine.weighted.observed import Observed
-from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score, profiles, select
 from sandwich_dask.maths.selection.squared_core import SquaredCore, condensers
 from sandwich_dask.maths.weighted.equations import penalty
+from sandwich_dask.models.grid.noise import deciding
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.weighted.solver import Solver
 
@@ -106,7 +107,7 @@ def _estimate(problem: Problem, solver: Solver) -> Estimate:
         nodes,
         tuple(matrix.sum(1) for matrix in matrices),
         eigenvalues,
-        samples,
+        tuple(map(len, grid.axes)),
         grid.per,
         problem.criterion,
         np.isnan(problem.fixed_lam),
@@ -115,6 +116,8 @@ def _estimate(problem: Problem, solver: Solver) -> Estimate:
         solver.pooled(observed.weight) / np.where(cells, cells, 1),
         solver.pooled(np.maximum(outside, 0)) * (math.prod(map(len, eigenvalues)) < samples),
         solver.pooled(observed.weight / density * (1e-12 * observed.level) ** 2),
+        deciding(problem),
+        solver.cells / np.where(cells, cells, 1),
     )
     found = choose_per_slice(
         core, dict(zip(grid.positions, matrices, strict=True)), grid.per, chooser
@@ -130,7 +133,7 @@ class _Chooser:
     nodes: tuple[FloatArray, ...]
     counts: tuple[FloatArray, ...]  # how many eigenvalues each node stands for
     eigenvalues: tuple[FloatArray, ...]
-    samples: int
+    lengths: tuple[int, ...]
     per: tuple[int, ...]
     criterion: Criterion
     free: FloatArray
@@ -139,14 +142,18 @@ class _Chooser:
     density: FloatArray
     outside: FloatArray
     rounding: FloatArray
+    noises: AnyArray
+    observed: FloatArray  # the share of an observed cell's neighbours that are too
 
     def __call__(self, squares: FloatArray, index: tuple[int, ...]) -> tuple[FloatArray, ...]:
-        at = tuple(index[k] for k in self.per)
+        at, samples = tuple(index[k] for k in self.per), math.prod(self.lengths)
         lam, free, density = self.lam[at], self.free[at], float(self.density[at]) or 1.0
-        cells = float(self.cells[at]) or self.samples
+        cells = float(self.cells[at]) or samples
         outside, rounding = float(self.outside[at]), float(self.rounding[at])
+        known, ranks = self.noises[at], [len(s) for s in self.eigenvalues]
+        noise = known.in_core(self.lengths, ranks, self.observed[at] or 1) if known else ()
         core = SquaredCore(
-            squares, self.nodes, self.eigenvalues, outside, cells, cells / self.samples, rounding
+            squares, self.nodes, self.eigenvalues, outside, cells, cells / samples, rounding, noise
         )
         score = Score(core, self.criterion)
         now = lam * self._factor(lam, density, 1.0)

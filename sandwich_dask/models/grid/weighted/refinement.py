@@ -13,6 +13,7 @@ from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.linalg.conjugate import descend, starting_at
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import log_lam_range
+from sandwich_dask.models.grid.noise import left_to_criterion
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.weighted.imputation import Estimate, risk_unit
 from sandwich_dask.models.grid.weighted.solver import Solver
@@ -62,6 +63,7 @@ def refine(problem: Problem, solver: Solver, start: Estimate) -> None:
     spectra = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
     low, high = np.array([log_lam_range(s) for s in spectra]).T
     free = np.isnan(problem.fixed_lam) & (low < high) & (solver.cells > 0)[..., None]
+    free &= left_to_criterion(problem)[..., None]
     if not free.any():
         return
     weight = np.where(solver.cells, solver.pooled(solver.observed.weight), 1)

@@ -17,10 +17,10 @@ from tests.models.grid.weighted.cases import counted, weights_of
 
 def test_reads(either_size):
     y, used = dense.noisy((20, 24)), weights_of("random", (20, 24)) > 0
-    for values, mask, passes in [(y, None, 1), (y, used, 1), (np.where(used, y, np.nan), None, 2)]:
+    for values, mask in [(y, None), (y, used), (np.where(used, y, np.nan), None)]:
         data, reads = counted(values, (10, 12))
         sd.smooth(data, mask=mask, knots=8).compute()
-        assert len(reads) == 4 * passes
+        assert len(reads) == 4
 
 
 def test_the_plan_counts_the_solver_and_refuses_too_many_slices():
