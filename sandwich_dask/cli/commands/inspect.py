@@ -9,8 +9,14 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats import meaning
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.registry import open_source
+from sandwich_dask.models.grid.noise import noises_of
+from sandwich_dask.models.grid.posed import Posed
+from sandwich_dask.models.grid.result import display
 from sandwich_dask.models.inputs.arguments import as_tuple
+from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.storage.location import Location
+
+_MOST_MEASURED = 8  # variables, since each is a read of its own
 
 
 def inspect(
@@ -38,11 +44,14 @@ def _lines(source: Source, names: Sequence[str]) -> Iterator[str]:
             raise
         variables, refusal = [source.variables([name], ())[0] for name in candidates], error
     yield f"{source.where}: {source.format}"
-    for variable in variables:
+    for number, variable in enumerate(variables):
         shape = " x ".join(map(str, variable.data.shape))
         fate = "smoothed if --var names it" if refusal else "smoothed"
         yield f"\n{variable.name or 'The array'}: {fate}; {shape}, {variable.data.dtype}"
         yield from (f"  {line}" for line in _details(variable))
+        if variable.default_dims:
+            skipped = "noise: not measured; name this variable with --var"
+            yield f"  {_noise(variable) if number < _MOST_MEASURED else skipped}"
     shown = {variable.name for variable in variables}
     if copied := [(f"  {name}", what) for name, what in passed.items() if name not in shown]:
         yield "\nCopied, and not smoothed:"
@@ -66,6 +75,17 @@ def _details(variable: Variable) -> Iterator[str]:
     if variable.turn:
         yield f"values: {meaning.ANGLES}"
     yield f"missing cells: {meaning.missing(variable)}"
+
+
+def _noise(variable: Variable) -> str:
+    """As a run with no option would find it, from the survey's tiles."""
+    options = Options(dims=variable.dims, per=variable.default_per)
+    try:
+        posed = Posed.of(variable.data, variable.default_dims, options, turn=variable.turn)
+    except InputError as error:
+        return f"noise: not measured. {error}"
+    line = display.noise_line(display.of_noise(noises_of(posed.problem), variable.default_dims))
+    return line + " (of the cosine and the sine)" * bool(variable.turn)
 
 
 def _table(rows: Sequence[Sequence[str]]) -> Iterator[str]:

@@ -4,6 +4,7 @@ from pathlib import Path
 import iris_sample_data
 import nibabel
 import numpy as np
+import pytest
 import xarray as xr
 
 SAMPLES = Path(iris_sample_data.path)
@@ -21,6 +22,11 @@ def test_a_climate_file(sandwich):
 
 def test_netcdf_from_before_its_library_left_a_mark(sandwich):
     assert "SOI_Darwin.nc: NetCDF" in sandwich("inspect", SAMPLES / "SOI_Darwin.nc")[1]
+
+
+def test_the_noise_is_measured(sandwich, volume):
+    out = sandwich("inspect", "in.zarr")[1]
+    assert float(re.search(r"noise: white, sd ([\d.]+)", out)[1]) == pytest.approx(0.3, rel=0.1)
 
 
 def test_a_scan(sandwich):
