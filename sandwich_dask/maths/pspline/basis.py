@@ -1,6 +1,7 @@
 """The B-splines of one axis."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,8 +102,13 @@ class Basis:
         return u, self._segment(u)
 
     def _segment(self, u: FloatArray) -> NDArray[np.intp]:
-        found = np.searchsorted(self.breaks, u + _NUDGE, "right") - 1
-        return np.clip(found, 0, self.segments - 1)
+        if self._is_even:
+            return np.clip(u + _NUDGE, 0, self.segments - 1).astype(np.intp)
+        return np.clip(np.searchsorted(self.breaks, u + _NUDGE, "right") - 1, 0, self.segments - 1)
+
+    @cached_property
+    def _is_even(self) -> bool:
+        return bool((np.diff(self.breaks) == 1).all())
 
     def evaluate(self, x: FloatArray, derivative: int = 0) -> Band:
         """The (len(x), size) matrix of the splines, or of a derivative per coordinate unit.

@@ -25,6 +25,7 @@ TILE_CELLS = 2**18
 SURVEY_CELLS = 2**23  # for each slice along ``per``, unless there are many
 _BATCH_CELLS = 2**25  # of all the slices that are read together
 _BRIEF = 16
+_GLANCE = 4
 _TEXTURE = np.dtype([("usable", float), ("roughness", float)])
 
 
@@ -62,8 +63,10 @@ class Survey:
     weights: Any = None
     census: AnyArray | None = None  # the texture of every tile, once ``refocused``
     brevity: int = 1  # divides the number of cells
+    sparsity: int = 1  # divides the number of tiles
     noises: dict[tuple[int, ...], Noise] = field(default_factory=dict)  # those found, by slice
     _batch: dict[tuple[int, ...], Tiles] = field(default_factory=dict)
+    _glanced: dict[Spans, Any] = field(default_factory=dict)
 
     @cached_property
     def steps(self) -> tuple[int, ...]:
@@ -86,6 +89,11 @@ class Survey:
     def brief(self) -> "Survey":
         """A survey of fewer and smaller tiles."""
         return replace(self, brevity=_BRIEF, census=None, _batch={})
+
+    @cached_property
+    def glance(self) -> "Survey":
+        """The first few of these tiles, which then need not be read again."""
+        return replace(self, sparsity=_GLANCE, noises={}, _batch={})
 
     @property
     def is_whole(self) -> bool:
@@ -114,17 +122,21 @@ class Survey:
             placed = [self._places(one) for one in batch]
             boxes = [box for own, _ in placed for box in own]
             self._batch.clear()
-            read = zip(
-                *(read_boxes(a, boxes, self.dimensions.smoothed) for a in self.arrays), strict=True
-            )
+            read = dict(self._glanced)
+            if new := [box for box in boxes if box not in read]:
+                cells = (read_boxes(a, new, self.dimensions.smoothed) for a in self.arrays)
+                read.update(zip(new, zip(*cells, strict=True), strict=True))
+            if self.sparsity > 1 and not self.per:
+                self._glanced.update(read)
             for one, (own, shares) in zip(batch, placed, strict=True):
-                self._batch[one] = self._stacked(list(itertools.islice(read, len(own))), shares)
+                self._batch[one] = self._stacked([read[box] for box in own], shares)
         return self._batch[index]
 
     def release(self) -> None:
         """Let go of the tiles. They are read again if asked for."""
         self._batch.clear()
-        self.brief._batch.clear()
+        for held in (self.brief._batch, self.glance._batch, self._glanced):
+            held.clear()
 
     def refocused(self) -> "Survey":
         """Read the whole array now, and give a survey whose tiles lie where the detail is."""
@@ -138,7 +150,12 @@ class Survey:
             for k, n in enumerate(self.dimensions.shape)
         }
         outline = replace(
-            self, array=None, mask=self.mask is not None or None, weights=None, _batch={}
+            self,
+            array=None,
+            mask=self.mask is not None or None,
+            weights=None,
+            _batch={},
+            _glanced={},
         )
         lazy = map_halo(
             "census",
@@ -148,7 +165,8 @@ class Survey:
             chunks=tuple(chunks),
             dtype=_TEXTURE,
         )
-        return replace(self, census=compute(lazy, label="look for detail")[0], noises={}, _batch={})
+        census = compute(lazy, label="look for detail")[0]
+        return replace(self, census=census, sparsity=1, noises={}, _batch={})
 
     def census_of(self, index: tuple[int, ...]) -> AnyArray:
         """One slice's part of the census."""
@@ -171,7 +189,8 @@ class Survey:
 
     @cached_property
     def _count(self) -> int:
-        return min(max(self._cells // math.prod(self.steps), 4), math.prod(self._lattice))
+        count, every = max(self._cells // math.prod(self.steps), 4), math.prod(self._lattice)
+        return every if every <= count else max(count // self.sparsity, 4)
 
     @property
     def _cells(self) -> int:

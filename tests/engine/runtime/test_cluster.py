@@ -52,7 +52,8 @@ def noise(side):
     return da.random.default_rng(0).random((side,) * 3, chunks=100, dtype="f4")
 
 
-def test_a_core_larger_than_the_workers_stays_in_blocks(small_workers):
+def test_a_core_larger_than_the_workers_stays_in_blocks(small_workers, monkeypatch):
+    monkeypatch.setattr("sandwich_dask.models.grid.problem.Problem.may_be_local", False)
     y, knots = noise(440), 439
     assert plan(y, knots=knots).core_bytes > 2 * LIMIT
     with Client(small_workers) as client, dask.config.set({"sandwich.block-cells": 2**19}):

@@ -34,9 +34,18 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
     if not (problem.thinned or problem.may_be_local):
         return problem, _solve_globally(problem)
 
-    choice = choose(problem)
-    if choice.doubtful.any() and not (_suffice(problem, choice) and choice.cells.all()):
-        problem, choice = _look_closer(problem, choice)
+    # A smooth field is told from a few tiles, and the whole array's fit will show what they missed.
+    glanced = replace(problem, survey=problem.survey.glance)
+    if (
+        problem.may_be_local
+        or problem.survey.is_whole
+        or not _is_plainly_smooth(glanced, choice := choose(glanced))
+    ):
+        choice = choose(problem)
+        if choice.doubtful.any() and not (_suffice(problem, choice) and choice.cells.all()):
+            problem, choice = _look_closer(problem, choice)
+    else:
+        problem = glanced
     solution = None
     if problem.thinned and _suffice(problem, choice):
         with held_back() as doubts:
@@ -108,6 +117,10 @@ def _suffice(problem: Problem, choice: Choice, suspicious: bool = False) -> bool
     return not problem.may_be_local and all(
         problem.grid.axes[i].spacing <= allowed[i] for i in problem.thinned
     )
+
+
+def _is_plainly_smooth(problem: Problem, choice: Choice) -> bool:
+    return _suffice(problem, choice) and bool(choice.cells.all() and not choice.padded.any())
 
 
 def _lost_detail(problem: Problem, solution: Solution, choice: Choice) -> bool:
