@@ -99,7 +99,9 @@ def _image(
     extras = [int(kind) for kind in key.extrasamples] if style.bands is not None else []
     alpha = None
     # tifffile calls the fourth of any four planes alpha, and GDAL heeds alpha of these types alone.
-    if {1, 2} & set(extras) and (key.dtype.char in "BH" or AXES in style.notes or is_map):
+    if {1, 2} & set(extras) and (
+        key.dtype.char in "BH" or AXES in style.notes or style.xml or is_map
+    ):
         first = min(extras.index(kind) for kind in {1, 2} & set(extras))
         full = 1 if key.dtype.kind == "f" else 2**key.bitspersample - 1
         alpha = Alpha(key.samplesperpixel - len(extras) + first, (None, full)[extras[first] == 1])
@@ -200,7 +202,8 @@ def _axes(series: Any, style: TiffStyle, stated: dict[str, Axis], where: str) ->
     if isinstance(ours, dict) and len(ours.get("roles", ())) == series.ndim:
         axes, places = list(described(list(ours["roles"]), ours, where)), _places(series)
         for name, axis in style.raster.axes().items():  # another program may have moved it since
-            axes[places[name.upper()]] = replace(axis, name=axes[places[name.upper()]].name)
+            if axes[k := places[name.upper()]].role == "space":
+                axes[k] = replace(axis, name=axes[k].name)
         return tuple(axes)
     letters = series.axes
     unlabelled = [letter for letter in letters if letter in "QI"]

@@ -108,6 +108,8 @@ def _length(image: Image, axis: int) -> int:
 def check_tiff(source: Source, name: str, dtype: np.dtype[Any]) -> None:
     image = image_of(source, source.fields()[0])
     assert image is not None
+    if len(image.axes) < 2:
+        raise InputError(f"{image.where} has one axis, so is no image. Write it to Zarr.")
     kind = _layout(image, getattr(image, "style", TiffStyle()), name, dtype).kind
     if kind == "ome":
         ome_xml.pixel_type(dtype)
