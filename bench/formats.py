@@ -110,7 +110,8 @@ def run(quick: bool) -> None:
                     (plan,) = json.loads(report.read_text())["plans"].values()
                     error = middle_plane(target, z, x_first="nii" in ending) - truth(shape, z)
                 share = float(np.sqrt(np.mean(error**2))) / NOISE
-                megabytes = (f"{peak / 1e6:.0f}" for peak in (cost.peak, plan["peak_memory"]))
+                planned = max(path["peak_memory"] for path in (plan, plan["otherwise"]) if path)
+                megabytes = (f"{peak / 1e6:.0f}" for peak in (cost.peak, planned))
                 figures = [f"{cost.seconds:.0f}", *megabytes, f"{share:.3f}"]
                 rows.append([ending, size, target_ending, *figures])
                 assert share < 0.2, rows[-1]

@@ -126,7 +126,7 @@ def draw_result(
                 for i, k in enumerate(view.plane):
                     correlations.setdefault(k, lag_one(observed - result, i))
         if curves:
-            _draw_criterion(rows[-1], curves, rulers, correlations)
+            _draw_criterion(rows[-1], curves, rulers, correlations, noise)
         said = [caption, _noise_text(noise, [rulers[k].name for k in dimensions.smoothed])]
         if correlations and not curves:
             pairs = (f"{rulers[k].name} {value:+.2f}" for k, value in sorted(correlations.items()))
@@ -221,10 +221,15 @@ def _edges(centres: FloatArray) -> FloatArray:
 
 
 def _draw_criterion(
-    row: Any, curves: Sequence[Curve], rulers: Sequence[Ruler], correlations: dict[int, float]
+    row: Any,
+    curves: Sequence[Curve],
+    rulers: Sequence[Ruler],
+    correlations: dict[int, float],
+    noise: Any,
 ) -> None:
     axes = row.subplots(1, len(curves), squeeze=False)[0]
-    axes[0].set_ylabel(curves[0].criterion)
+    is_risk = noise is not None and noise.kind == "correlated"
+    axes[0].set_ylabel("log risk" if is_risk else curves[0].criterion)
     for ax, curve in zip(axes, curves, strict=True):
         title = f"{rulers[curve.position].name}: lam {curve.lam:.3g}"
         if np.isfinite(correlations.get(curve.position, np.nan)):
