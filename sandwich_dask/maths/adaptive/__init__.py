@@ -1,0 +1,1 @@
+"""The edge-preserving filter, on one box of cells."""
