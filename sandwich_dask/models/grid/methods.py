@@ -7,7 +7,11 @@ from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.inputs.arguments import one_of
 
-_MODULES = {"sandwich": "sandwich_dask.models.grid.spline"}
+_MODULES = {
+    "sandwich": "sandwich_dask.models.grid.spline",
+    "adaptive": "sandwich_dask.models.filters.adaptive",
+    "gaussian": "sandwich_dask.models.filters.gaussian",
+}
 
 
 class Smoothed(Protocol):

@@ -1,0 +1,1 @@
+"""The methods that filter each chunk with its halo: the adaptive one, and the Gaussian."""
