@@ -11,6 +11,7 @@ import sandwich_dask
 NAMES = [
     "copy_price",
     "detail",
+    "adaptive",
     "in_memory",
     "scale",
     "accuracy",

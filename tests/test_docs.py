@@ -55,7 +55,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("name", ["before_after", "brain_gradient", "sea_temperature"])
+@pytest.mark.parametrize(
+    "name", ["before_after", "brain_gradient", "sea_temperature", "three_methods"]
+)
 def test_an_example_draws_its_picture(name, tmp_path):
     run([sys.executable, ROOT / "examples" / f"{name}.py", tmp_path], tmp_path)
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
