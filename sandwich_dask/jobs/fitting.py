@@ -30,6 +30,12 @@ def warn_if_thinned(request: Request, summary: Mapping[str, Any]) -> None:
         )
 
 
+def _is_of(request: Request, summary: Mapping[str, Any]) -> bool:
+    """An earlier release may have smoothed along categories, or taken directions for numbers."""
+    same_shape = tuple(summary["shape"]) == request.problem.grid.shape
+    return same_shape and set(summary["dims"]) == set(request.axis)
+
+
 def fit_or_resume(
     request: Request,
     index: int,
@@ -40,7 +46,7 @@ def fit_or_resume(
     """The fit of the ``index``-th variable. Its warnings are issued either way."""
     name, method = request.variable.name, method_of(request.problem)
     kept, note = workspace.fit(index), workspace.fit_note(index)
-    if note is not None and note["variable"] == name:
+    if note is not None and note["variable"] == name and _is_of(request, note["summary"]):
         recorder.add(fits_resumed=1)
         for warning in note["warnings"]:
             category = getattr(errors, warning["category"], errors.SandwichWarning)

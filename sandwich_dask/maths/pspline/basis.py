@@ -12,6 +12,7 @@ from sandwich_dask.maths.linalg.band import Band, FloatArray
 SAME_PLACE = 3e-7
 # This keeps a sample on a knot in one segment, however its coordinate was rounded.
 _NUDGE = 1e-9
+_ROWS = 2**13  # at a time, as the recurrence takes several times the memory of its result
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Basis:
         """The length covered, in coordinate units: the period, if cyclic."""
         return float(self.breaks[-1] * self.unit)
 
-    @property
+    @cached_property
     def knot_vector(self) -> FloatArray:
         """The full knot vector, in units of ``unit`` from ``origin``."""
         index = np.arange(-self.degree, self.segments + self.degree + 1)
@@ -115,7 +116,14 @@ class Basis:
 
         Past the ends, the outermost polynomial pieces run on.
         """
-        u, first = self.locate(x)
+        first, values = np.empty(len(x), np.intp), np.empty((len(x), self.degree + 1))
+        for start in range(0, len(x), _ROWS):
+            rows = slice(start, start + _ROWS)
+            u, first[rows] = self.locate(x[rows])
+            values[rows] = self._values(u, first[rows], derivative)
+        return Band(first, values, self.size)
+
+    def _values(self, u: FloatArray, first: NDArray[np.intp], derivative: int) -> FloatArray:
         # De Boor's recurrence, written out because importing scipy.interpolate would take a
         # tenth of a typical job, and its design matrix has no derivatives.
         places, values = self.knot_vector, np.ones((len(u), 1))
@@ -130,4 +138,4 @@ class Basis:
             else:
                 values[:, 1:] = share * (u[:, None] - low)
                 values[:, :-1] += share * (high - u[:, None])
-        return Band(first, values if derivative <= self.degree else 0 * values, self.size)
+        return values if derivative <= self.degree else 0 * values
