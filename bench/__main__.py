@@ -15,6 +15,7 @@ NAMES = [
     "in_memory",
     "scale",
     "accuracy",
+    "noise",
     "missing",
     "formats",
     "points",

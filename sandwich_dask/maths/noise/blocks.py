@@ -14,6 +14,7 @@ from sandwich_dask.maths.linalg.transform import rotated_h
 
 _LARGEST = 1600  # cells in a block
 _CELLS = 2**18  # in all the blocks
+_MOST = 2048  # blocks
 _OVERLAP = 4  # blocks over each cell of a small array
 _SEARCH = 64  # places looked at for each block, as a specimen may fill little of its array
 _ENOUGH = 0.25  # of the blocks, for the others to be left out
@@ -116,7 +117,9 @@ def sample(tiles: AnyArray, differences: bool = False) -> Blocks | None:
     room = np.array(windows.shape[: tiles.ndim])
     room[1] -= differences
     size = math.prod(shape)
-    wanted = min(max(_CELLS // size, 64), math.ceil(_OVERLAP * tiles.size / size), int(room.prod()))
+    wanted = min(
+        min(_CELLS // size, _MOST), math.ceil(_OVERLAP * tiles.size / size), int(room.prod())
+    )
     places, varying = _places(windows, room, wanted)
     values = windows[tuple(places)].reshape(-1, size).astype(float)
     usable = _usable(values)
@@ -124,8 +127,10 @@ def sample(tiles: AnyArray, differences: bool = False) -> Blocks | None:
         return None
     overlap = len(values) * size / (tiles.size * max(varying, 1e-9))
     values, places = values[usable], places[:, usable]
-    mean, step = np.nanmean(values, axis=1), _step(values)
-    some = values[:: 1 + values.size // 2**15]
+    mean, step = values.mean(1), _step(values)
+    if np.isnan(mean).any():
+        mean = np.nanmean(values, axis=1)
+    some = values[:: 1 + values.size // 2**13]
     variance, lowest = float(np.nanvar(some)), float(np.nanmin(some))
     if differences:
         other = windows[(places[0], places[1] + 1, *places[2:])].reshape(-1, size)
@@ -187,21 +192,24 @@ def _places(windows: AnyArray, room: AnyArray, wanted: int) -> tuple[AnyArray, f
     return (places[:, varies] if varies.any() else places)[:, :wanted], float(varies.mean())
 
 
-def noisy_share(tiles: AnyArray) -> float:
-    """The share of the observed cells that are not constant padding."""
-    *_, second, longest = 0, *(2 + np.argsort(tiles.shape[2:]))
-    places, steps = _spread(np.array(tiles.shape), 4096), np.zeros((5, tiles.ndim, 1), int)
-    steps[1:3, longest, 0], steps[3:, second or longest, 0] = (-1, 1), (-1, 1)
-    last = np.array(tiles.shape)[:, None] - 1
-    near = np.transpose([tiles[tuple(np.clip(places + step, 0, last))] for step in steps])
-    near = near[np.isfinite(near[:, 0]) & (np.isfinite(near).sum(1) > 1)]
-    return float(_varies(near).mean()) if len(near) else 1.0
+def noisy_share(tiles: AnyArray, count: int = 2048) -> float:
+    """The share of the observed cells that are not constant padding, from ``count`` of them."""
+    places = _spread(np.array(tiles.shape), count)
+    near = [tiles[tuple(places)]]
+    for k in 2 + np.argsort(tiles.shape[2:])[-2:]:
+        for step in (-1, 1):
+            moved = np.clip(places[k] + step, 0, tiles.shape[k] - 1)
+            near.append(tiles[(*places[:k], moved, *places[k + 1 :])])
+    finite = np.isfinite(near)
+    observed = finite[0] & finite[1:].any(0)
+    return float(_varies(np.transpose(near))[observed].mean()) if observed.any() else 1.0
 
 
 def _usable(values: FloatArray) -> AnyArray:
     """The blocks that vary; of those, the ones without holes or padding, if there are enough."""
     observed = np.isfinite(values)
-    values[~observed] = np.nan
+    if not observed.all():
+        values[~observed] = np.nan
     usable = _varies(values)
     present = observed.mean(1)
     ties, counts = np.unique(

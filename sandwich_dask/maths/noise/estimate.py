@@ -43,16 +43,16 @@ def _in_foreground(noise: Noise, flat: Flattest) -> Noise:
     """
     blocks = flat.blocks
     bright = blocks.mean**2 > 10 * blocks.squares[:, 1:].mean(1)
-    if bright[flat.chosen].mean() > 0.5 or bright.mean() < 0.05:
+    if bright[flat.chosen].mean() > 0.85 or bright.mean() < 0.05:
         return noise
     other = _judged(Flattest(blocks.only(bright)), AUTO)
-    stronger = other.kind == CORRELATED and min(other.lag_one) > min(noise.lag_one) + 0.1
+    stronger = other.kind == CORRELATED and min(other.lag_one) > min(noise.lag_one) + 0.03
     return other if stronger else noise
 
 
 def _settled(noise: Noise, direct: Flattest, changes: Flattest, kind: str) -> Noise:
     """The noise of the differences between replicates, if texture that they share has hid it."""
-    if not changes.floor > 1e-13 * changes.blocks.variance:
+    if not changes.floor:
         return noise
     left = changes.fit.variance / direct.fit.variance
     # Noise that replicates share cancels too, but then what is left has the same correlation.
@@ -65,10 +65,12 @@ def _settled(noise: Noise, direct: Flattest, changes: Flattest, kind: str) -> No
 
 def _judged(flat: Flattest, kind: str, cancelled: bool = False) -> Noise:
     """With the texture ``cancelled``, levels that differ are the noise's own, and all count."""
-    measurable = kind != WHITE and flat.floor > 1e-13 * flat.blocks.variance
-    alike = measurable and _correlated(flat, _WEAKEST * (kind == AUTO))
+    if not flat.floor:
+        return Noise.white(0, len(flat.blocks.shape))
+    alike = kind != WHITE and _correlated(flat, _WEAKEST * (kind == AUTO))
     if alike and (kind == CORRELATED or is_noise(flat, cancelled)):
-        variance, lags = flat.fit.variance, tuple(map(_shortened, flat.fit.autocorrelation))
+        model = flat.model
+        variance, lags = model.variance, tuple(map(_shortened, model.autocorrelation))
     else:
         variance, lags = flat.floor, ((1.0,),) * len(flat.blocks.shape)
     variance *= flat.shortfall if cancelled else 1

@@ -29,10 +29,14 @@ def is_noise(flat: Flattest, cancelled: bool) -> bool:
     if not long or flat.count < _FEWEST_BLOCKS or not all(map(_short, long)):
         return False
     strongest, share = max(abs(lags[1]) for lags in long), fit.variance / blocks.variance
+    # No smooth signal gives the negative second lag of a spectrum that has been cut off.
+    weak = strongest < _WEAK and min(lags[2] for lags in long) > -0.08
     if len(long) == 1:
         # One axis cannot show separability. It takes a close fit, and a signal besides.
         close = _lack_of_fit(flat) < 0.5 * flat.measured.scatter**2 + 0.025
-        return bool(close and share < 0.7 and _WEAK < strongest < _STRONG + 0.03 and _even(flat))
+        return bool(
+            close and share < 0.7 and not weak and strongest < _STRONG - 0.01 and _even(flat)
+        )
     if cancelled:
         return bool(flat.levels[1] < 2.5 and _separable(flat, strongest))
     # Over a white floor, and with little else in the array, what neighbours share is the signal.
@@ -41,9 +45,10 @@ def is_noise(flat: Flattest, cancelled: bool) -> bool:
     beyond_doubt = flat.count >= _PLENTY and flat.levels[2] < 1.15
     if strongest > _STRONG and (fit.floor or share > 0.5 or not beyond_doubt):
         return False
-    if strongest < _WEAK and (flat.count < _PLENTY or flat.levels[1] > 1.1 or _peak(flat) > 0.15):
+    if weak and (flat.count < _PLENTY or flat.levels[1] > 1.1 or _peak(flat) > 0.15):
         return False
-    if flat.count * flat.bands.inner.sum() < 4500 and (flat.levels[2] > 1.15 or _peak(flat) > 0.35):
+    cells = flat.count * flat.bands.inner.sum()
+    if (cells < 3000 and flat.levels[2] > 1.1) or (cells < 5000 and _peak(flat) > 0.35):
         return False
     return _even(flat) and _separable(flat, strongest)
 
@@ -67,8 +72,9 @@ def _even(flat: Flattest) -> bool:
 def _separable(flat: Flattest, strongest: float) -> bool:
     # Texture whose power falls steeply has a peak. Without one, more twist may be put down to
     # chance, or to a spectrum that ends at a sphere.
-    most = 0.5 if strongest > 0.5 and _peak(flat) < 0.35 else _TWISTED
-    return abs(_twist(flat)) < most and _lack_of_fit(flat) < 0.1
+    peak = _peak(flat) if strongest > 0.5 else math.inf
+    twist, misfit = (0.7, 0.15) if peak < 0 else (0.5, 0.1) if peak < 0.35 else (_TWISTED, 0.1)
+    return abs(_twist(flat)) < twist and _lack_of_fit(flat) < misfit
 
 
 def _misfit(flat: Flattest) -> FloatArray:

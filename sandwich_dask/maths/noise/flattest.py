@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -98,7 +99,8 @@ class Flattest:
         """The power at the highest frequencies: the variance, if the noise is white."""
         bands = self.bands
         plenty = bands.top.sum() * self.count * self.portion > 1000 and not self.measured.spread
-        return max(float(self.measured.power[bands.top if plenty else bands.high].mean()), 0.0)
+        floor = float(self.measured.power[bands.top if plenty else bands.high].mean())
+        return floor if floor > 1e-13 * self.blocks.variance else 0.0  # else it is rounding error
 
     @cached_property
     def fit(self) -> Separable:
@@ -110,6 +112,24 @@ class Flattest:
         if steep and np.median((measured.power[top] + measured.spread) / known) > 1.25:
             return fit_separable(measured, with_floor=True)
         return fit
+
+    @property
+    def model(self) -> Separable:
+        """``fit``, unless it has more power at low frequencies than there is.
+
+        That befalls a spectrum that is round and not a product, as in MRI with an elliptical
+        shutter. It is then fitted where its power lies.
+        """
+        fit, order = self.fit, self.bands.orders.sum(0)
+        low = (order > 1) & (order < 6)
+        if self.measured.spread or not low.any() or len(self.blocks.shape) == 1:
+            return fit
+        there = np.median(self.measured.power[low] / fit.power[low])
+        if there > 0.9 - 2 * self.measured.scatter / math.sqrt(low.sum()):
+            return fit
+        fit = fit_separable(self.measured, tolerance=2 * fit.variance)
+        there = self.measured.power[order > 2].sum() / fit.power[order > 2].sum()
+        return replace(fit, variance=fit.variance * min(there, 1))
 
     def _between(self, low: float, high: float) -> slice:
         first = int(low * len(self.blocks))

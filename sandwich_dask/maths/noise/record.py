@@ -89,13 +89,15 @@ class Noise:
         """The sd of the white noise that has as much power where a smoother lets it through.
 
         The smoother keeps these shares of each axis's degrees of freedom, under penalties of
-        these orders. With this sd, ``sd**2 diag(S)`` stands for ``diag(S Sigma)``.
+        these orders. With this sd, ``sd**2 diag(S)`` lies between the variance ``S Sigma S'`` and
+        Wahba's ``S Sigma``, whose allowance for bias is too much for a smooth field in 3-D.
         """
         variance = self.sd**2
         for axis, (share, order) in enumerate(zip(kept, orders, strict=True)):
             cuts = np.geomspace(0.1, 10 * _FREQUENCIES, 200)[:, None]
             gains = 1 / (1 + (np.arange(_FREQUENCIES) / cuts) ** (2 * order))
-            through = gains @ self.powers(axis, _FREQUENCIES) / gains.sum(1)
+            wahba, plain = np.stack([gains, gains**2]) @ self.powers(axis, _FREQUENCIES)
+            through = wahba**0.75 * plain**0.25 / gains.sum(1)
             variance *= float(np.interp(share, gains.mean(1), through))
         return math.sqrt(variance)
 

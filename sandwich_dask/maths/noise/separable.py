@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,14 +38,17 @@ class Separable:
         return self.variance * kron(self.powers)
 
 
-def fit_separable(measured: Measured, with_floor: bool = False) -> Separable:
-    """The product of one spectrum for each axis that lies along the foot of the power."""
+def fit_separable(measured: Measured, with_floor: bool = False, tolerance: float = 0) -> Separable:
+    """The product of one spectrum for each axis that lies along the foot of the power.
+
+    Power well below ``tolerance`` hardly counts.
+    """
     shape, bands = measured.shape, bands_of(measured.shape)
     design = np.vstack([np.eye(n)[:, k] for n, k in zip(shape, bands.orders, strict=True)]).T
     seen, used = measured.power - measured.rounding, bands.inner | bands.rim
     slight = measured.rounding + measured.spread + 1e-12 * np.abs(seen[bands.inner]).mean()
     floor = max(float(np.quantile(seen[bands.top], 0.25)), 0.0) * with_floor
-    slight += 5 * floor  # since it is only roughly white
+    slight += tolerance + 5 * floor  # which is only roughly white
     # Signal lies at low frequencies, so those are trusted less.
     doubt = (0.2 / np.maximum(bands.frequency, 0.01)) ** 3 * (len(shape) > 1)
     error = np.sqrt(measured.scatter**2 + 0.05**2 + doubt**2 + (0.6 * measured.texture) ** 2)
@@ -63,18 +66,7 @@ def fit_separable(measured: Measured, with_floor: bool = False) -> Separable:
     found = list(map(_covariance, np.split(np.exp(logs), cuts), np.split(weights @ design, cuts)))
     lags = [covariance / covariance[0] for covariance in found]
     powers = [np.maximum(_to_powers(n) @ lag, 1e-9) for n, lag in zip(shape, lags, strict=True)]
-    fit = Separable(math.prod(float(covariance[0]) for covariance in found), lags, powers, floor)
-    # Noise that is not quite separable must not be given more power than there is.
-    there, order = (
-        (seen[bands.inner].sum() + 1e-300) / fit.power[bands.inner].sum(),
-        bands.orders.sum(0),
-    )
-    low = (order > 1) & (order < 5)
-    if not measured.spread and low.any():
-        there = min(
-            there, np.mean(seen[low] / fit.power[low]) + 2 * measured.scatter / math.sqrt(low.sum())
-        )
-    return replace(fit, variance=fit.variance * float(np.clip(there, 0.25, 1)))
+    return Separable(math.prod(float(covariance[0]) for covariance in found), lags, powers, floor)
 
 
 def _solve(design: FloatArray, weights: FloatArray, values: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from sandwich_dask.errors import (
 from sandwich_dask.maths.linalg.band import FloatArray
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.models.grid.noise import is_measured, noise_of
+from sandwich_dask.models.grid.noise import is_measured, noises_of
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.solution import Solution
 
@@ -43,7 +43,7 @@ def advise(problem: Problem, solution: Solution) -> None:
     edfs = [response.edf(axis, solution.lam[..., i]) for i, axis in enumerate(axes)]
     if message := _crowded(problem, edfs) or _too_few_knots(problem, edfs):
         warn(message, KnotsWarning)
-    elif message := _nothing_removed(problem, edfs):
+    elif message := _nothing_removed(problem, solution, edfs):
         warn(message, UndersmoothingWarning)
 
 
@@ -92,15 +92,29 @@ def _too_few_knots(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
     )
 
 
-def _nothing_removed(problem: Problem, edfs: Sequence[FloatArray]) -> str | None:
+def _nothing_removed(
+    problem: Problem, solution: Solution, edfs: Sequence[FloatArray]
+) -> str | None:
     """If a slice keeps nearly all its degrees of freedom, along the axes left to the data."""
     kept = [
         edf / len(axis)
         for axis, edf, given in zip(problem.grid.axes, edfs, problem.smoothness, strict=True)
         if given.option is None and response.rank(axis) > axis.nullity
     ]
-    bare = np.prod(kept, axis=0) > max(_BARELY_SMOOTHED ** len(kept), 0.75)
+    bare = np.array(np.prod(kept, axis=0) > max(_BARELY_SMOOTHED ** len(kept), 0.75))
     if not kept or not bare.any():
+        return None
+    unclear = np.zeros(bare.shape, bool)
+    for index, noise in zip(
+        np.ndindex(bare.shape),
+        noises_of(problem).flat if is_measured(problem) else (),
+        strict=False,
+    ):
+        # Slight smoothing is the right answer to noise that is slight beside the detail.
+        removed = float(solution.rss[index]) / max(float(solution.cells[index]), 1)
+        bare[index] &= noise.unclear or not 0 < noise.share * noise.sd**2 < 100 * removed
+        unclear[index] = noise.unclear
+    if not bare.any():
         return None
     which = "The result" if bare.all() else f"In {bare.sum()} of {bare.size} slices the result"
     if len(kept) < len(edfs):
@@ -108,7 +122,7 @@ def _nothing_removed(problem: Problem, edfs: Sequence[FloatArray]) -> str | None
     doubt = ""
     if not is_measured(problem):
         doubt = "If the noise may be correlated, as in a resampled scan, leave out noise='white'. "
-    elif any(noise_of(problem, tuple(index)).unclear for index in np.argwhere(bare).tolist()):
+    elif unclear[bare].any():
         doubt = (
             "What neighbouring cells share looks like detail, so white noise was assumed; if it is "
             "noise, give noise='correlated' (--noise correlated). "

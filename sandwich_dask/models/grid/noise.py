@@ -33,7 +33,10 @@ def noise_of(problem: Problem, index: tuple[int, ...] = ()) -> Noise:
         survey = brief_survey(problem)
         tiles = survey.tiles(index).values
         # Where the specimen fills only part of the array, a brief survey has too little of it.
-        if not survey.is_whole and noisy_share(tiles) * np.isfinite(tiles.flat[::61]).mean() < 0.8:
+        if (
+            not survey.is_whole
+            and noisy_share(tiles, 256) * np.isfinite(tiles.flat[::509]).mean() < 0.8
+        ):
             tiles = problem.survey.tiles(index).values
         if _is_given(problem):
             one = given[index] if isinstance(given, NoiseBySlice) else given

@@ -39,6 +39,18 @@ def test_correlated_noise_is_measured(kind, axes):
     assert_found(of(truth + 0.08 * added), added, 0.08)
 
 
+@pytest.mark.parametrize("shutter", ["three quarters", "elliptical"])
+def test_other_ways_to_fill_with_zeros(shutter):
+    frequencies = np.abs(np.meshgrid(*map(np.fft.fftfreq, brain().shape), indexing="ij"))
+    kept = frequencies.max(0) < 0.375
+    if shutter == "elliptical":
+        kept = np.linalg.norm(frequencies, axis=0) < 0.35
+    added = np.fft.ifftn(np.fft.fftn(noise("white", kept.shape)) * kept).real
+    found = of(brain() + 0.08 * added / added.std())
+    assert found.correlation == pytest.approx(lag_one(added), abs=0.07)
+    assert found.sd == pytest.approx(0.08, rel=0.2 if shutter == "elliptical" else 0.12)
+
+
 def test_only_the_correlated_axes_are_so():
     added = noise("resampled", brain().shape, axes=[1])
     assert_found(of(brain() + 0.08 * added), added, 0.08)

@@ -53,8 +53,9 @@ def test_its_derivatives():
 
 
 @pytest.mark.parametrize("lam", [(0.01, 0.01), (1.0, 0.3), (30.0, 2.0)])
-def test_the_passed_sd_gives_the_diagonal_of_s_sigma(lam):
+def test_the_passed_sd_gives_the_dense_error(lam):
     pairs = list(dense(lam))
     passed = NOISE.passed([np.trace(s) / len(s) for s, _ in pairs], [2, 2])
-    middles = [((s @ c).diagonal() / s.diagonal())[len(s) // 2] for s, c in pairs]
+    blends = [np.diag(s @ c) ** 0.75 * np.diag(s @ c @ s) ** 0.25 / np.diag(s) for s, c in pairs]
+    middles = [blend[len(blend) // 2] for blend in blends]
     assert passed == pytest.approx(NOISE.sd * np.sqrt(np.prod(middles)), rel=0.06)

@@ -10,7 +10,7 @@ import zarr
 from scipy.ndimage import gaussian_filter
 
 import sandwich_dask as sd
-from tests.noises import KINDS, brain, noise, template, waves
+from tests.noises import KINDS, brain, noise, scans, template, waves
 
 TRUTH = brain()[:48, :48, :40]
 
@@ -192,6 +192,18 @@ def test_clean_data_comes_back_with_one_plain_warning():
     assert "noise='correlated'" in str(said[0].message)
     assert rms(fit.fitted() - TRUTH) < 0.01 * TRUTH.std()
     assert "white is assumed" in repr(fit)
+
+
+def test_a_scan_whose_noise_is_slight_beside_its_detail_gets_no_warning():
+    volumes = scans()[30:100]
+    fit = sd.fit(volumes, (0, 1, 2))
+    assert fit.edf > 0.8 * volumes.size
+    assert 7 < fit.noise.sd < 9  # the two volumes differ as noise of sd 8.9 would
+
+
+def test_a_field_with_no_noise_says_so():
+    with pytest.warns(sd.UndersmoothingWarning, match="no noise to remove"):
+        sd.fit(waves((60, 60)))
 
 
 def test_plain_gcv_under_correlated_noise_names_the_way_out():
