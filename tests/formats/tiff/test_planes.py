@@ -1,3 +1,4 @@
+import io
 import itertools
 
 import numpy as np
@@ -8,6 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import sandwich_dask as sd
 from sandwich_dask.errors import InputError, SandwichWarning
+from sandwich_dask.storage.location import Location
+from tests.storage.servers import bucket, no_real_cloud
+
+__all__ = ["bucket", "no_real_cloud"]
 
 
 @pytest.fixture
@@ -75,3 +80,12 @@ def test_planes_that_do_not_make_a_stack(folder, noise, variables):
     (folder / "c1_1.tif").rename(folder / "overview.tif")
     with pytest.warns(SandwichWarning, match=r"overview\.tif is named unlike"):
         variables(folder)
+
+
+def test_planes_in_a_bucket(bucket, noise, values):
+    data, folder = noise(11, 8, 9), Location.parse(bucket.url("planes"), bucket.options)
+    for z, plane in enumerate(data):
+        tifffile.imwrite(stored := io.BytesIO(), plane, compression="zlib")
+        folder.child(f"z{z}.tif").write_bytes(stored.getvalue())
+    assert_array_equal(values(folder), data)
+    assert_array_equal(values(folder.child("z1*.tif")), data[[1, 10]])
