@@ -29,7 +29,7 @@ FEATURES = {
     "chunked core": {},
     "resume": {},
 }
-REFUSED = set(itertools.product(["mask", "weights", "robust"], ["cv", "standard_error"]))
+REFUSED = set(itertools.product(["mask", "weights", "robust"], ["cv"]))
 
 
 def interrupt(label, done, total):
@@ -116,8 +116,9 @@ def test_pair(pair, tmp_path):
     if "standard_error" in pair:
         written = zarr.open_array(tmp_path / "out_standard_error.zarr")[:]
         pooled = (1, 2) if "per" in pair else None
-        rss = np.sum((DATA - fitted) ** 2, pooled, keepdims=True)
-        spare = np.sum(1 - variances, pooled, keepdims=True)
-        assert_allclose(written, np.sqrt(rss / spare * variances), rtol=1e-4)
+        rss = np.nansum(weights * (DATA - fitted) ** 2, pooled, keepdims=True)
+        spare = np.nansum((weights > 0) - weights * variances, pooled, keepdims=True)
+        expected = np.sqrt(rss / spare * variances / (0.7578 if "robust" in pair else 1))
+        assert distance(written / expected, 0 * expected + 1) < 10 * slack
     if "derivative" in pair:
         assert distance(zarr.open_array(tmp_path / "out_derivative.zarr")[:], slopes) < slack

@@ -17,7 +17,7 @@ from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.labelled.selection import no_axis
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.grid.problem import Problem
-from sandwich_dask.models.grid.result.surface import derivative_orders, require_standard_error
+from sandwich_dask.models.grid.result.surface import derivative_orders
 from sandwich_dask.models.inputs import circle
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
 from sandwich_dask.models.inputs.options import Options
@@ -139,8 +139,6 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     if doubt := variable.notes.get(""):
         warn(f"{repr(variable.name) if variable.name else 'The array'}: {doubt}")
     plan, grid = posed.plan(), posed.problem.grid
-    if settings["standard_error"]:
-        require_standard_error(posed.problem.weighted)
     steps = []
     if (derivative := settings["derivative"]) is not None:
         if isinstance(derivative, Mapping) and (lacks := [d for d in foreign if derivative.get(d)]):

@@ -41,12 +41,15 @@ class _Labelled:
     def _as_fitted(self, values: Any) -> Any:
         return self._like.on(values)
 
-    def _as_error(self, values: Any) -> Any:
-        return self._labels_of_plain_numbers().of_error().on(values)
+    def _as_error(self, values: Any, orders: Sequence[int] = ()) -> Any:
+        return self._of_derivative(orders).of_error().on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
+        return self._of_derivative(orders).on(values)
+
+    def _of_derivative(self, orders: Sequence[int]) -> Labels:
         times = [scale.is_time for scale in self._scales.values()]
-        return self._labels_of_plain_numbers().of_derivative(self._dims, orders, times).on(values)
+        return self._labels_of_plain_numbers().of_derivative(self._dims, orders, times)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

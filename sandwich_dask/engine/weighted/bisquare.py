@@ -10,8 +10,8 @@ from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.passes.rotate import part_of
 from sandwich_dask.engine.weighted.observed import Weigh
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.weighted.equations import CUTOFF
 
-CUTOFF = 4.685  # in noise sd; it keeps 95% of the efficiency of least squares on Gaussian noise
 SHRINKAGE = 0.7578  # the mean of weight * residual**2 on Gaussian noise of sd 1
 _MEDIAN = 0.6745  # of the absolute value of that noise
 _PER_OCTAVE, _BELOW, _BINS = 8, 24, 224

@@ -27,6 +27,8 @@ from sandwich_dask.maths.weighted.equations import transposed_product
 # cells are not holes; and their weights, or None if those are all one.
 Weigh = Callable[..., tuple[AnyArray, AnyArray, AnyArray | None]]
 
+_NOTHING = np.array([0, 0, 0, 0, np.inf, -np.inf])  # the moments of no cells
+
 
 @dataclass(frozen=True, eq=False)
 class Observed:
@@ -37,25 +39,28 @@ class Observed:
 
     holes: Any  # packed
     values: Any  # the weights; a block is empty where all that are used are one
-    data: Any  # windows of B'W(y - the chunk's mean)
+    data: Any  # windows of B'W(y - the chunk's mean); or if not projected, y - level
     mass: Any  # windows of B'W1
-    moments: Any  # the chunk's cells, weight, mean and sum of squares
+    moments: Any  # the chunk's cells, weight, mean, sum of squares, least and greatest value
     cells: FloatArray  # those of positive weight
     weight: FloatArray
     level: FloatArray  # the weighted mean
     total: FloatArray  # the weighted sum of squares about it
+    low: FloatArray  # the least value; zero, like ``high``, if there is none
+    high: FloatArray
 
 
 def cells_of(layout: Layout, lazy: bool) -> Blocks:
     return Blocks(layout.shape, layout.task_chunks if lazy else None)
 
 
-def observe(layout: Layout, weigh: Weigh, *arrays: Any) -> Observed:
+def observe(layout: Layout, weigh: Weigh, *arrays: Any, project: bool = True) -> Observed:
     """Read the arrays once, now. They are in the layout's task chunks, or in memory."""
     lazy = not isinstance(arrays[0], np.ndarray)
     blocks, axes = cells_of(layout, lazy), tuple(layout.bands)
     keep = keeper(lazy and math.prod(layout.shape) > setting("memory-cells") // 16)
-    function = functools.partial(_read, layout.bands, holes.packed_axis(layout.shape), weigh, keep)
+    axis = holes.packed_axis(layout.shape)
+    function = functools.partial(_read, layout.bands, axis, weigh, keep, project)
     parts = blocks.map("observe", function, *arrays)
     if lazy:
         windows = tuple(map(sizes_of, layout.windows))
@@ -74,22 +79,28 @@ def observe(layout: Layout, weigh: Weigh, *arrays: Any) -> Observed:
             label="fit",
         )
     packed, values, data, mass, by_task = parts
-    cells, *moments = blocks.tally(_itself, by_task, axes=axes, count=4)
+    cells, *moments, low, high = blocks.tally(_itself, by_task, axes=axes, count=6)
     weight, level, total = np.moveaxis(one_chunk.pool(np.stack(moments, -1), axes), -1, 0)
+    low, high = low.min(axes, keepdims=True), high.max(axes, keepdims=True)
     cells = cells.sum(axes, keepdims=True)
-    level, total = (np.where(cells > 0, values, 0.0) for values in (level, total))
+    level, total, low, high = (np.where(cells > 0, v, 0.0) for v in (level, total, low, high))
     if not np.isfinite(weight.sum() + 1e4 * total.max()):
         raise InputError(
             "The values, or the weights, are so large that their sums of squares overflow. "
             "Rescale them; or if a huge number marks missing cells, give a mask."
         )
-    return Observed(packed, values, data, mass, by_task, cells, weight, level, total)
+    return Observed(packed, values, data, mass, by_task, cells, weight, level, total, low, high)
 
 
 def weights_at(axis: int, region: Region, packed: AnyArray, values: Any) -> AnyArray:
     """A chunk's weights from its blocks of ``Observed``; booleans if they are zero and one."""
     values = np.asarray(values)
     return values if values.size else holes.unpack(~packed, region, axis)
+
+
+def for_errors(used: AnyArray, weights: AnyArray | None) -> AnyArray:
+    """The weights as a fit keeps them: booleans, or float32 that is zero at the holes alone."""
+    return used if weights is None else np.maximum(weights, 1e-35).astype(np.float32) * used
 
 
 def centred(level: FloatArray, region: Region, data: Any, mass: Any, moments: Any) -> FloatArray:
@@ -144,6 +155,7 @@ def _read(
     axis: int,
     weigh: Weigh,
     keep: Keep,
+    project: bool,
     region: Region,
     *blocks: AnyArray,
 ) -> list[Any]:
@@ -155,25 +167,30 @@ def _read(
     if not (used if weights is None else weights).any():
         shape = [bands[k].columns if k in bands else n for k, n in enumerate(used.shape)]
         nothing = np.broadcast_to(0.0, shape)
-        return [packed, kept, nothing, nothing, np.zeros((4, *slices))]
+        return [packed, kept, nothing, nothing, np.multiply.outer(_NOTHING, np.ones(slices))]
 
     def summed(array: AnyArray) -> FloatArray:
         return np.asarray(array.sum(axes, keepdims=True))
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        mass = transposed_product(used if weights is None else weights, bands, float)
-        if weights is None:
-            weight = cells = np.rint(summed(mass))  # the splines sum to one
-        else:
-            weight, cells = summed(mass), summed(weights > 0)
+    counted = used if weights is None else weights > 0
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        # Holes are zero, so this makes them NaN, which is faster than a reduction with where.
+        marked = values / counted.astype(np.result_type(values, "f4"))
+        low = np.fmin.reduce(marked, axes, keepdims=True, initial=np.inf)
+        high = np.fmax.reduce(marked, axes, keepdims=True, initial=-np.inf)
+        cells = summed(counted)
+        weight = cells if weights is None else summed(weights)
         values = values.astype(float)
         mean = summed(values if weights is None else values * weights)
         mean /= np.where(cells > 0, weight, 1)
         values -= mean
-        weighted = np.multiply(values, used, out=values) if weights is None else values * weights
-        data = transposed_product(weighted, bands, float)
-        spread = summed(np.multiply(weighted, values, out=values))
-    return [packed, kept, keep(data), keep(mass), np.stack([cells, weight, mean, spread])]
+        values *= counted
+        weighted = values if weights is None else values * weights
+        moments = np.stack([cells, weight, mean, summed(weighted * values), low, high])
+        if not project:
+            return [packed, kept, values, None, moments]
+        mass = transposed_product(used if weights is None else weights, bands, float)
+        return [packed, kept, keep(transposed_product(weighted, bands, float)), keep(mass), moments]
 
 
 def _itself(region: Region, block: AnyArray) -> AnyArray:

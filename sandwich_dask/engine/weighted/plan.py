@@ -3,13 +3,31 @@
 import math
 from dataclasses import dataclass
 
+import dask
+
 from sandwich_dask.engine.graph.layout import Layout, setting
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.engine.runtime.execution import current_client
 
 _CORES = 10  # the solver's vectors; the plan of complete data covers the products between them
 _COARSE_BIN = 150  # bytes, with the inner solver's vectors
+_FEWEST_BINS, _MOST_BINS = 2**17, 2**20
 _SLICE = 300  # bytes of statistics and step lengths
+LEAST_CELLS = 2**16  # a smaller fit can afford to minimise its exact criterion
+_CELL_ARRAYS = 10
+MASK_BYTES = 16  # ``cell_bytes`` for a mask alone
+
+
+def suits_cells(layout: Layout) -> bool:
+    """Whether the array may be solved in memory, on its cells. They hardly outnumber its core's."""
+    cells, most = math.prod(layout.shape), 16 * dask.config.get("sandwich.small-cells", 2**20)
+    short = max(map(len, layout.bands.values())) <= 2100
+    return short and LEAST_CELLS <= cells <= min(int(most), 8 * math.prod(layout.core_shape))
+
+
+def coarse_bins(cells: int) -> int:
+    """How many bins the preconditioner of a fit in chunks may have."""
+    return min(max(cells // 8, _FEWEST_BINS), _MOST_BINS)
 
 
 def cores_spill(layout: Layout, itemsize: int) -> bool:
@@ -33,6 +51,11 @@ class WeightedPlan(Plan):
             return peak
         cells = math.prod(layout.shape)
         slices = cells // math.prod(map(len, layout.bands.values()))
+        held = _COARSE_BIN * min(cells, coarse_bins(cells))
         if not cores_spill(layout, self.output_itemsize):
-            peak += _CORES * self.output_itemsize * math.prod(layout.core_shape)
-        return peak + cells // 8 + _COARSE_BIN * min(cells, 2**20) + _SLICE * slices
+            held += _CORES * self.output_itemsize * math.prod(layout.core_shape)
+        if suits_cells(layout):
+            # Float weights take three more arrays, and may call for float64.
+            each = self.output_itemsize if self.cell_bytes == MASK_BYTES else 11
+            held = _CELL_ARRAYS * each * cells
+        return peak + cells // 8 + held + _SLICE * slices

@@ -18,7 +18,7 @@ from sandwich_dask.engine.runtime.scratch import Keep, keeper
 from sandwich_dask.engine.weighted import holes
 from sandwich_dask.engine.weighted.equations import Cores, Corner, Equations
 from sandwich_dask.engine.weighted.observed import Observed, cells_of, centred, weights_at
-from sandwich_dask.engine.weighted.plan import cores_spill
+from sandwich_dask.engine.weighted.plan import coarse_bins, cores_spill
 from sandwich_dask.maths.linalg import probes
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.linalg.conjugate import descend, starting_at
@@ -33,7 +33,6 @@ from sandwich_dask.maths.weighted.equations import (
 
 _DENSE_SAMPLES = 600  # along a longer axis, a band and a rotation beat their product
 _DENSE_MODES = 400
-_FEWEST_BINS, _MOST_BINS = 2**17, 2**20
 _INNER_STEPS = 30
 _INNER_ERROR = 1e-2
 _FLOOR = 1e-4
@@ -153,7 +152,7 @@ class InChunks:
         """The weights summed in bins, with A averaged in them."""
         layout = self.layout
         lengths = {k: len(band) for k, band in layout.bands.items()}
-        room = min(max(math.prod(layout.shape) // 8, _FEWEST_BINS), _MOST_BINS)
+        room = coarse_bins(math.prod(layout.shape))
         room = room * math.prod(lengths.values()) // math.prod(layout.shape)
         most = max(
             (m for m in range(8, 2049) if math.prod(min(m, n) for n in lengths.values()) <= room),

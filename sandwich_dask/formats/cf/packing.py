@@ -80,9 +80,9 @@ def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
     """The source's attributes that still hold for ``output``, and its record."""
     kept = {name: value for name, value in attrs.items() if name not in _STALE}
     kept = {name: value for name, value in kept.items() if not name.startswith(_STALE_PREFIXES)}
-    if output.suffix == "derivative":
+    if output.suffix.startswith("derivative"):
         kept = derivative_attrs(kept, output.variable.name or "data", output.steps)
-    elif output.suffix:
+    if output.suffix.endswith("standard_error"):
         kept = error_attrs(kept, output.variable.name or "data")
     if output.missing is not None and output.variable.no_data is not None:
         kept["_FillValue"] = output.data.dtype.type(output.missing)

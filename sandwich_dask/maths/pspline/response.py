@@ -49,8 +49,8 @@ def leverage(axis: Axis, lam: ArrayLike, order: int = 0) -> FloatArray:
     """
     lams = np.asarray(lam, dtype=float)
     if not is_long(axis, np.nanmax(lams, initial=0)):
-        band = axis.basis.evaluate(axis.x, order) if order else axis.band
-        return axis.spectrum.leverage(band, lams)
+        band, spectrum = axis.basis.evaluate(axis.x, order) if order else axis.band, axis.spectrum
+        return spectrum.leverage(band, lams) + (order and spectrum.unseen_leverage(band, lams))
     found = np.full((*lams.shape, len(axis)), np.nan)
     for index in map(tuple, np.argwhere(~np.isnan(lams))):
         for start, stop in _runs(axis):

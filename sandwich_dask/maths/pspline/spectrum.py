@@ -29,6 +29,7 @@ class Spectrum:
 
     rotation: FloatArray  # (coefficients, rank)
     eigenvalues: FloatArray  # (rank,), ascending; exactly zero on the penalty's null space
+    unseen: FloatArray  # (coefficients, any): directions that no sample sees, each of penalty 1
 
     @property
     def rank(self) -> int:
@@ -44,6 +45,11 @@ class Spectrum:
     def leverage(self, band: Band, lam: ArrayLike) -> FloatArray:
         """The diagonal of S at the rows of ``band``, of shape ``lam.shape + (rows,)``."""
         return self.diagonal(band, self.shrinkage(lam))
+
+    def unseen_leverage(self, band: Band, lam: ArrayLike) -> FloatArray:
+        """What ``leverage`` leaves out for a derivative's ``band``. With no penalty, nothing."""
+        looseness = 1 / np.where(np.equal(lam, 0), np.inf, lam)
+        return np.asarray(np.multiply.outer(looseness, np.square(band.times(self.unseen)).sum(1)))
 
     def diagonal(self, band: Band, factors: FloatArray) -> FloatArray:
         """The diagonal of ``A diag(factors) A'``, without forming A. Leading axes are kept."""
@@ -75,7 +81,7 @@ def diagonalise(band: Band, root: Band, nullity: int, distinct: int) -> Spectrum
         ) from None
     seen, vectors = np.linalg.eigh(whiten @ gram @ whiten.T)
     keep = np.flatnonzero(seen > _UNSEEN)[::-1][: len(band)]
-    seen = seen[keep]
+    seen, unseen = seen[keep], whiten.T @ np.delete(vectors, keep, 1) * np.sqrt(balance)
     rotation = whiten.T @ (vectors[:, keep] / np.sqrt(seen))
     eigenvalues = (1 - seen) / seen / balance
 
@@ -88,7 +94,8 @@ def diagonalise(band: Band, root: Band, nullity: int, distinct: int) -> Spectrum
         eigenvalues[:tiny] = np.pad(singular**2, (0, tiny - len(singular)))[::-1]
     eigenvalues[:nullity] = 0
     _isolate_constant(rotation, gram, nullity)
-    return Spectrum(rotation[np.arange(band.columns) % distinct], eigenvalues)
+    rows = np.arange(band.columns) % distinct
+    return Spectrum(rotation[rows], eigenvalues, unseen[rows])
 
 
 def _fold(matrix: FloatArray, size: int) -> FloatArray:

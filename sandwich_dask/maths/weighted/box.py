@@ -70,7 +70,7 @@ def solve_box(
             values, weights, {k: modes_of(a) for k, a in axes.items()}, dtype == "f4"
         )
         solver.move({k: axis.lam for k, axis in axes.items()})
-        solver.settle(cells * tolerance**2, _MOST_STEPS)
+        solver.settle(lambda _: cells * tolerance**2, _MOST_STEPS)
         found = BoxSolution(solver.coefficients(), math.sqrt(solver.error / cells), solver.steps)
     coefficients = found.coefficients.astype(dtype, copy=False)
     coefficients += np.where(counts, level, np.nan)

@@ -9,7 +9,7 @@ which is symmetric, and costs one smoothing for each step of conjugate gradients
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from sandwich_dask.maths.weighted.pyramid import Pyramid
 
 # The squared error that is left on the observed cells, over the gain of the last step.
 _LEFT = 0.15
+_PART = 2**16
 
 
 class Completion:
@@ -35,71 +36,97 @@ class Completion:
         self.modes, most = modes, float(weights.max())
         self.weight = 1.0 if 0.25 <= most <= 1 or not most else most
         self.dtype = np.dtype("f4" if single and self.weight == 1 else "f8")
-        self._values = np.array(values, self.dtype, order="C")
-        if weights.dtype == bool:
+        self._binary = weights.dtype == bool
+        if self._binary:
             self.share = np.ascontiguousarray(weights)
             self._root = (~self.share).astype(self.dtype)
         else:
             self.share = np.ascontiguousarray(weights / self.weight, self.dtype)
             self._root = np.sqrt(1 - self.share)
+        self.take(values)
+
+    def take(self, values: AnyArray) -> None:
+        """Start afresh with other values."""
+        self.values = np.ascontiguousarray(values, self.dtype)
         self._u: Any = None
-        self.steps, self.error = 0, math.inf
+        # The cost is RSS plus penalty, and the error is the fit's weighted sum of squared errors.
+        self.steps, self.error, self.cost = 0, math.inf, 0.0
 
     def move(self, lam: Mapping[int, float]) -> None:
         """Take another ``lam``, keeping what has been solved as the start."""
         costs = {k: lam[k] / self.weight * m.spectrum.eigenvalues for k, m in self.modes.items()}
         self._remainder = Remainder(self.modes, lam, self.weight, self.dtype)
         self._pyramid = Pyramid(self.modes, costs, self.share, self._root)
-        if self._u is None:
-            share = self.share.astype(self.dtype, copy=False)
-            weighted = self._values if self.share.dtype == bool else share * self._values
-            self._u = np.multiply(
-                self._pyramid.guess(weighted, share), share == 0, dtype=self.dtype
-            )
         self.error = math.inf
 
-    def settle(self, allowed: float, most: int) -> None:
-        """Step until the fit's weighted squared ``error`` is ``allowed``, or ``most`` times."""
-        if self.error > allowed:
-            self.error = self._descend(self._u, self.completed(), allowed, most)
+    def settle(self, allowed: Callable[[float], float], most: int) -> None:
+        """Conjugate gradients, until the ``error`` is ``allowed(cost)``, or for ``most`` steps."""
+        if self.error <= allowed(self.cost):
+            return
+        if self._u is None:
+            weighted = self.values if self._binary else self.share * self.values
+            guess = self._pyramid.guess(weighted, self.share.astype(self.dtype, copy=False))
+            self._u = np.multiply(
+                guess, self._root if self._binary else self.share == 0, dtype=self.dtype
+            )
+        u, spare = self._u, self.completed()
+        gradient, image, fresh, direction = (np.empty_like(u) for _ in range(4))
+        self._remainder(spare, gradient)
+        cost = dot(spare, gradient) + (0 if self._binary else dot(self.share * u, u))
+        self._finish(gradient, u)
+        self.cost, direction[...], slope = self.weight * cost, 0, math.inf
+        for _ in range(most):
+            self._pyramid(gradient, fresh, spare)
+            slope, previous = dot(gradient, fresh), slope
+            direction *= slope / previous
+            direction += fresh
+            self._remainder(self._moved(direction), image)
+            curvature = dot(direction, self._finish(image, direction))
+            if slope <= 0 or curvature <= 0:  # only rounding is left
+                self.error = 0.0
+                break
+            u -= np.multiply(direction, slope / curvature, out=spare)
+            gain = self.weight * slope**2 / curvature
+            self.steps, self.error, self.cost = self.steps + 1, _LEFT * gain, self.cost - gain
+            if self.error <= allowed(self.cost):
+                break
+            gradient -= np.multiply(image, slope / curvature, out=spare)
 
     def completed(self) -> AnyArray:
         """The array whose smooth is the fit."""
-        return np.asarray(self._values + self._moved(self._u))
+        return np.asarray(self.values + self._moved(self._u))
 
     def coefficients(self) -> AnyArray:
         return self._remainder.coefficients(self.completed())
 
+    def residuals(self) -> AnyArray:
+        """``values`` less the fit, at the holes too."""
+        residuals = self._remainder(self.completed())
+        residuals -= self._moved(self._u)
+        return residuals
+
+    def density(self) -> AnyArray:
+        """By carried slice, the ``share`` that the smoother finds around a typical cell."""
+        share, axes = self.share.astype(self.dtype), tuple(self.modes)
+        total = share.sum(axes, float, keepdims=True)
+        share *= share - self._remainder(share)
+        return np.asarray(
+            np.where(total, share.sum(axes, float, keepdims=True), 1) / np.where(total, total, 1)
+        )
+
     def _moved(self, u: AnyArray) -> AnyArray:
-        return u if self.share.dtype == bool else self._root * u
+        return u if self._binary else self._root * u
 
-    def _descend(self, u: AnyArray, completed: AnyArray, allowed: float, most: int) -> float:
-        """Conjugate gradients, with ``u`` changed in place. Gives the estimated error."""
-        binary = self.share.dtype == bool
-        residual, image, fresh, direction = (np.empty_like(u) for _ in range(4))
-        spare = completed
+    def _finish(self, remainder: AnyArray, u: AnyArray) -> AnyArray:
+        """``w u + v remainder``, in its place."""
+        remainder *= self._root
+        if not self._binary:
+            remainder += self.share * u
+        return remainder
 
-        self._remainder(completed, residual, (image, fresh))
-        residual *= self._root
-        if not binary:
-            residual += self.share * u
-        direction[...], error, slope = 0, math.inf, math.inf
-        for _ in range(most):
-            self._pyramid(residual, fresh, spare)
-            slope, previous = float(np.vdot(residual, fresh)), slope
-            direction *= slope / previous
-            direction += fresh
-            self._remainder(self._moved(direction), image, (fresh, spare))
-            image *= self._root
-            if not binary:
-                image += self.share * direction
-            curvature = float(np.vdot(direction, image))
-            if slope <= 0 or curvature <= 0:
-                return 0.0 if not slope else error
-            length = slope / curvature
-            u -= np.multiply(direction, length, out=spare)
-            self.steps, error = self.steps + 1, _LEFT * self.weight * length * slope
-            if error <= allowed:
-                break
-            residual -= np.multiply(image, length, out=spare)
-        return error
+
+def dot(left: AnyArray, right: AnyArray) -> float:
+    """In parts, which keeps a long sum in float32 exact to six digits."""
+    left, right = left.reshape(-1), right.reshape(-1)
+    parts = (slice(start, start + _PART) for start in range(0, len(left), _PART))
+    return math.fsum(np.dot(left[part], right[part]) for part in parts)

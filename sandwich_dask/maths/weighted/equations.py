@@ -13,6 +13,8 @@ from numpy.typing import DTypeLike
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.linalg.transform import BandProduct, along, rotated_h
 
+TOLERANCE = 0.01  # a solver's RMS error on the used cells, over the noise sd
+CUTOFF = 4.685  # the bisquare's, in noise sd; it keeps 95% of the efficiency of least squares
 # Cells weighted at a time, so that they stay in the processor's cache.
 _SLAB = 2**17
 
@@ -27,6 +29,32 @@ def penalty(terms: Sequence[AnyArray], dtype: Any = np.float64) -> AnyArray:
         total += term
         np.minimum(total, most, out=total)
     return np.asarray(total)
+
+
+def summed_shrinkage(
+    terms: Sequence[FloatArray], counts: Sequence[FloatArray], density: float
+) -> float:
+    """The edf of complete data whose weights are all ``density``. ``counts`` weigh the terms."""
+    shrinkage = density / (density + penalty(np.ix_(*terms)))
+    for along_axis in counts[::-1]:
+        shrinkage = shrinkage @ along_axis
+    return float(shrinkage)
+
+
+def matching_factor(
+    terms: Sequence[FloatArray], counts: Sequence[FloatArray], old: float, new: float
+) -> float:
+    """The multiple of ``lam`` that keeps edf when the density goes from ``old`` to ``new``.
+
+    On one axis it is their ratio. On more, the penalty also has products of the ``lam``.
+    """
+    low, high = sorted((math.log(new / old), math.log(new / old) / len(terms)))
+    wanted = summed_shrinkage(terms, counts, old)
+    while high - low > 0.01:
+        middle = (low + high) / 2
+        found = summed_shrinkage([math.exp(middle) * term for term in terms], counts, new)
+        low, high = (middle, high) if found > wanted else (low, middle)
+    return math.exp((low + high) / 2)
 
 
 def transposed_product(cells: AnyArray, bands: Mapping[int, Band], dtype: DTypeLike) -> AnyArray:

@@ -10,9 +10,8 @@ from sandwich_dask.maths.linalg.band import AnyArray
 from sandwich_dask.maths.linalg.transform import BandProduct
 from sandwich_dask.maths.pspline.stretch import Stretch, halo
 from sandwich_dask.maths.weighted.box import BoxAxis, solve_box
+from sandwich_dask.maths.weighted.equations import CUTOFF, TOLERANCE
 
-_TOLERANCE = 0.003  # of the noise sd
-_CUTOFF = 4.685
 _ROBUST_ROUNDS = 4
 
 
@@ -28,22 +27,31 @@ def coefficients(
     if coarse is not None:
         values, weights = _anchored(values, weights, stretches, coarse)
     axes = {k: BoxAxis(near.band, near.root, near.lam) for k, near in stretches.items()}
+    # An error of a twentieth of the fit's own standard error is below that of cutting the box.
+    share = max(TOLERANCE, math.sqrt(math.prod(map(_leverage, stretches.values()))) / 20)
     # Data with no noise is solved to its own precision.
-    tolerance = max(_TOLERANCE * np.nan_to_num(sigma), 1e-6 * float(np.abs(values).max()))
+    tolerance = max(share * np.nan_to_num(sigma), 1e-6 * float(np.abs(values).max()))
     found = solve_box(values, weights, axes, tolerance)
     for _ in range(_ROBUST_ROUNDS if robust and sigma > 0 else 0):
         fitted = found.coefficients
         for k, near in stretches.items():
             fitted = BandProduct(near.band, fitted.dtype)(fitted, k)
-        sizes = np.square(values - fitted) * weights / (_CUTOFF * sigma) ** 2
+        sizes = np.square(values - fitted) * weights / (CUTOFF * sigma) ** 2
         found = solve_box(values, weights * np.square(1 - np.fmin(sizes, 1)), axes, tolerance)
-    if found.error > 4 * tolerance:
+    if found.error > tolerance:
         warn(
             "The solver for missing cells stopped short of its tolerance in a part of the array. "
             "Smooth more, or give more even weights.",
             ConvergenceWarning,
         )
     return found.coefficients
+
+
+def _leverage(near: Stretch) -> float:
+    """The diagonal of one axis's S, in the middle of the stretch."""
+    middle = (near.start + near.stop) // 2
+    row = near.at(middle, middle + 1).dense()[0]
+    return float(row @ near.solve(row))
 
 
 def _anchored(

@@ -12,7 +12,8 @@ from sandwich_dask.maths.linalg.transform import rotated_h
 from sandwich_dask.maths.pspline.spectrum import Spectrum
 from sandwich_dask.maths.weighted.equations import penalty
 
-_TILE = 24
+_TILE = 32
+_SLAB = 2**16  # cells that all the tiles visit in turn, while they are in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +48,13 @@ class Tiled:
         before, after = array.shape[:axis], array.shape[axis + 1 :]
         out = np.empty((*before, self._rows, *after), array.dtype) if out is None else out
         source, target = (a.reshape(math.prod(before), -1, math.prod(after)) for a in (array, out))
-        for rows, columns, tile, transposed in self._tiles:
-            if math.prod(after) == 1:
-                np.matmul(source[:, columns, 0], transposed, out=target[:, rows, 0])
-            else:
-                np.matmul(tile, source[:, columns], out=target[:, rows])
+        step = max(_SLAB // source[0].size, 128 if source.shape[2] == 1 else 1)
+        for part in (slice(start, start + step) for start in range(0, len(source), step)):
+            for rows, columns, tile, transposed in self._tiles:
+                if source.shape[2] == 1:
+                    np.matmul(source[part, columns, 0], transposed, out=target[part, rows, 0])
+                else:
+                    np.matmul(tile, source[part, columns], out=target[part, rows])
         return out
 
 
@@ -73,17 +76,19 @@ class Remainder:
                 for k, costs in self._costs.items()
             }
 
-    def __call__(self, cells: AnyArray, out: AnyArray, spare: tuple[AnyArray, ...]) -> AnyArray:
-        """``spare`` is two more arrays like ``out``."""
+    def __call__(self, cells: AnyArray, out: Any = None) -> AnyArray:
         if self._weight != 1:
             # Only at a weight of 1 is S a product of the axes' smoothers. This needs float64.
             shapes = {k: axis.shapes for k, axis in self._modes.items()}
-            return np.subtract(cells, rotated_h(shapes, self._shrunk(cells)), out=out)
-        (k, tiles), *others = self._tiles.items()
-        tiles(cells, k, out)
-        for k, tiles in others:
-            out += tiles(np.subtract(cells, out, out=spare[0]), k, spare[1])
-        return out
+            return np.asarray(np.subtract(cells, rotated_h(shapes, self._shrunk(cells)), out=out))
+        first, *others = sorted(self._tiles)
+        out = self._tiles[first](cells, first, out)
+        step = max(_SLAB // cells[0].size, 64 if cells.ndim == 2 else 1)
+        for start in range(0, len(cells), step):
+            slab, found = cells[start : start + step], out[start : start + step]
+            for k in others:
+                found += self._tiles[k](slab - found, k)
+        return np.asarray(out)
 
     def coefficients(self, cells: AnyArray) -> AnyArray:
         """Those of the spline S makes of ``cells``, in their precision."""

@@ -22,17 +22,21 @@ def posterior_variance(
     weights: FloatArray,
     nodes: Sequence[FloatArray],
     most: int = 2048,
+    orders: Sequence[int] | None = None,
 ) -> FloatArray:
     """On the outer product of ``nodes``, over the variance of a cell of weight 1.
 
     It is exact among the ``most`` least penalised modes. Any others vary on short scales, so they
     are taken as independent of those, and as if the weights around each node held everywhere.
+    With ``orders`` it is the variance of that derivative.
     """
     terms = [value * axis.spectrum.eigenvalues for value, axis in zip(lam, axes, strict=True)]
     counts = _least_penalised([t[t <= _OVERWHELMING * weights.max()] for t in terms], most)
-    modes = [
-        a.basis.evaluate(x).times(a.spectrum.rotation) for a, x in zip(axes, nodes, strict=True)
+    bands = [
+        a.basis.evaluate(x, m)
+        for a, x, m in zip(axes, nodes, orders or [0] * len(axes), strict=True)
     ]
+    modes = [band.times(axis.spectrum.rotation) for axis, band in zip(axes, bands, strict=True)]
     costs, low = penalty(np.ix_(*terms)), tuple(map(slice, counts))
 
     size = math.prod(counts)
@@ -43,7 +47,19 @@ def posterior_variance(
     if size < costs.size:
         costs[low] = np.inf
         variance += _rough_part(costs, modes, _density(axes, counts, weights, nodes))
+    if any(orders or ()):
+        # Products with a direction that no sample sees are independent of the weights.
+        parts = list(zip(axes, bands, lam, strict=True))
+        seen = [axis.spectrum.leverage(band, value) for axis, band, value in parts]
+        unseen = [axis.spectrum.unseen_leverage(band, value) for axis, band, value in parts]
+        variance += math.prod(np.ix_(*map(np.add, seen, unseen))) - math.prod(np.ix_(*seen))
     return variance
+
+
+def modes_that_matter(axes: Sequence[Axis], lam: FloatArray, weight: float) -> int:
+    """How many modes must be exact for the variance to be so within a few percent."""
+    pairs = zip(lam, axes, strict=True)
+    return math.prod(int(np.sum(v * axis.spectrum.eigenvalues <= 30 * weight)) for v, axis in pairs)
 
 
 def null_space_share(axes: Sequence[Axis], used: FloatArray) -> float:

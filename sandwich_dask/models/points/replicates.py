@@ -9,12 +9,12 @@ import numpy as np
 from sandwich_dask.engine.weighted.observed import observe, weigh_cells
 from sandwich_dask.errors import ConvergenceWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.weighted.equations import TOLERANCE
 from sandwich_dask.maths.weighted.posterior import posterior_variance
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.weighted import imputation
 from sandwich_dask.models.grid.weighted.refinement import refine
-from sandwich_dask.models.grid.weighted.solve import TOLERANCE
-from sandwich_dask.models.grid.weighted.solver import Solver
+from sandwich_dask.models.grid.weighted.solver import CoreSolver
 
 # Random probes miss edf by about sqrt(2 edf), which matters only when it is small.
 _FEW_EDF = 100
@@ -40,7 +40,7 @@ def solve_pooled(problem: Problem, points: int, scatter: float) -> Pooled:
     observed = observe(
         layout, functools.partial(weigh_cells, False), problem.array, problem.weights
     )
-    solver = Solver(grid, layout, observed, single=False)
+    solver = CoreSolver(grid, layout, observed, single=False)
     heavy = imputation.first_lam(problem, solver)
     solver.move(heavy)
     found = imputation.approach(problem, solver)
@@ -81,7 +81,7 @@ class _End(NamedTuple):
     lam: FloatArray
 
 
-def _descend(problem: Problem, solver: Solver, start: imputation.Estimate) -> _End:
+def _descend(problem: Problem, solver: CoreSolver, start: imputation.Estimate) -> _End:
     lam, edf, points = start.lam, start.edf, float(solver.cells)
     for _ in range(_MOST_DESCENTS):
         hessian = _CURVATURE * imputation.risk_unit(edf, solver.cells) * np.eye(len(lam))

@@ -10,7 +10,6 @@ from sandwich_dask.engine.graph.blocks import Blocks
 from sandwich_dask.engine.graph.layout import Layout
 from sandwich_dask.engine.graph.windows import sizes_of
 from sandwich_dask.engine.weighted import bisquare, holes
-from sandwich_dask.engine.weighted import products as chunked
 from sandwich_dask.engine.weighted.equations import Cores, Equations
 from sandwich_dask.engine.weighted.observed import observe, weigh_cells
 from sandwich_dask.engine.weighted.products import InChunks
@@ -91,7 +90,7 @@ def test_low_modes_solve_each_slice():
 
 
 def test_the_coarse_grid_solves_the_smoothest_modes(monkeypatch):
-    monkeypatch.setattr(chunked, "_FEWEST_BINS", 40**2)
+    monkeypatch.setattr("sandwich_dask.engine.weighted.plan._FEWEST_BINS", 40**2)
     axis, used = Axis(np.arange(100.0), 45), np.hypot(*np.ogrid[-40:60, -55:45]) > 30
     data, a = da.from_array(np.where(used, 1, np.nan)), axis.band.times(axis.spectrum.rotation)
     layout = Layout(data.chunks, {0: axis.band, 1: axis.band})

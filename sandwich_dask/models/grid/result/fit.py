@@ -84,12 +84,16 @@ class Fit:
         values = surface.evaluate(self._grid, self._solution, chunks=chunks)
         return self._as_fitted(self._finish.apply(values))
 
-    def standard_error(self, *, chunks: Any = None) -> Any:
-        """Wahba's Bayesian standard error of ``fitted()``, ``sigma * sqrt(diag S)``.
+    def standard_error(self, order: PerAxis[int] = None, *, chunks: Any = None) -> Any:
+        """Wahba's Bayesian standard error of ``fitted()``, or of the derivative of ``order``.
 
-        It is refused for a fit with missing cells, weights or ``robust``.
+        With missing cells, weights or ``robust`` it is exact for a small fit, and is then computed
+        now. For a larger one it is estimated from the weights around each cell.
         """
-        return self._as_error(surface.standard_error(self._grid, self._solution, chunks))
+        from sandwich_dask.models.grid.result.errors import standard_error
+
+        orders = surface.derivative_orders(self._grid, 0 if order is None else order)
+        return self._as_error(standard_error(self._grid, self._solution, orders, chunks), orders)
 
     def derivative(self, order: PerAxis[int], *, chunks: Any = None) -> Any:
         """A mixed partial derivative on the input's grid, per coordinate unit or per second.
@@ -175,7 +179,7 @@ class Fit:
     def _as_fitted(self, values: Any) -> Any:
         return values
 
-    def _as_error(self, values: Any) -> Any:
+    def _as_error(self, values: Any, orders: Sequence[int]) -> Any:
         return values
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:

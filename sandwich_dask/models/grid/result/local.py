@@ -10,7 +10,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.engine.halo.mapping import map_halo
 from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
-from sandwich_dask.maths.linalg.transform import BandProduct
+from sandwich_dask.maths.linalg.transform import BandProduct, banded_h
 from sandwich_dask.maths.pspline.rows import Rows
 from sandwich_dask.maths.pspline.stretch import Stretch
 
@@ -30,6 +30,11 @@ class Source:
     tolerance: float  # of the halo, as a share of a spike
     single: bool  # float32's rounding is small beside the noise
     holes: bool  # there are known to be missing cells or weights
+
+    @property
+    def may_have_holes(self) -> bool:
+        """The survey can miss them."""
+        return self.holes or self.array.dtype.kind == "f" or np.ma.isMaskedArray(self.array)
 
     @property
     def arrays(self) -> list[Any]:
@@ -102,10 +107,9 @@ class BoxSmoother:
                 banded.append(k)
             else:
                 values = near.project(values, k)
-        # The first axis is the cheapest to multiply along, so it takes the largest product.
-        for k in sorted(banded):
-            product = self._product(k, stretches[k], region)
-            values = product(values.astype(self.precision, copy=False), k)
+        if banded:
+            products = {k: self._product(k, stretches[k], region) for k in banded}
+            values = banded_h(products, values.astype(self.precision, copy=False))
         for k in stretches.keys() - banded:
             near = stretches[k]
             values = BandProduct(self._band(k, near, region))(near.solve(values, k), k)

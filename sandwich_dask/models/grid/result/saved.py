@@ -72,6 +72,8 @@ def save(
     if solution.holes is not None:
         # Any byte can occur, so a wider type leaves a value to mark a chunk that is lost.
         _write(group, "holes", solution.holes.astype(np.uint16))
+    if (weights := solution.weights) is not None:
+        _write(group, "weights", weights.astype("u1") if weights.dtype == bool else weights)
     if saved.write_labels:
         saved.write_labels(location.child(f"{folder}/labels").zarr_store(read_only=False))
     names = grid.dimensions.names
@@ -92,6 +94,7 @@ def save(
         "levels": solution.levels is not None,
         "holes": solution.holes is not None,
         "weighted": solution.weighted,
+        "typical_weight": None if weights is None else solution.typical_weight,
         "labelled": saved.write_labels is not None,
     }
     root = {"zarr_format": 3, "node_type": "group", "attributes": {_KEY: settings}}
@@ -168,6 +171,8 @@ def _restore(location: Location, settings: Mapping[str, Any]) -> tuple[Saved, An
         weighted=settings.get("weighted", False),
         noise=NoiseBySlice.from_dict(settings["noise"]) if settings.get("noise") else None,
         levels=read("levels") if settings.get("levels") else None,
+        weights=read("weights", lazily) if settings.get("typical_weight") else None,
+        typical_weight=settings.get("typical_weight") or 1.0,
     )
     labels = folder.child("labels").zarr_store() if settings["labelled"] else None
     finish = Finish(**settings.get("finish", {}))

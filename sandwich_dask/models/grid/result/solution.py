@@ -76,6 +76,9 @@ class Solution:
     profiles: FloatArray  # (*slices, d, 2, points): lam, and the log criterion there
     holes: Any = None  # where output is NaN, packed as in ``engine.weighted.holes``
     weighted: bool = False  # the fit had holes or weights, so its smoother is not separable
+    # For the errors of a weighted fit: its cells' weights, or their means in bins; and their mean.
+    weights: Any = None
+    typical_weight: float = 1.0
     source: Source | None = None  # of a local fit, whose ``coefficients`` and ``holes`` are None
     noise: NoiseBySlice | None = None  # None: it was taken to be white, and not measured
     # If the noise differs between carried slices: each one's sd over that of all, laid out to

@@ -1,26 +1,24 @@
-"""Evaluating a fit: on its own grid or another, its derivatives and its errors."""
+"""Evaluating a fit: on its own grid or another, and its derivatives."""
 
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
-from sandwich_dask.engine.graph.chunked import as_dask, map_located, normalised
+from sandwich_dask.engine.graph.blocks import Blocks
+from sandwich_dask.engine.graph.chunked import as_dask, normalised
 from sandwich_dask.engine.graph.layout import grouped
 from sandwich_dask.engine.graph.windows import Chunks, Region, sizes_of
 from sandwich_dask.engine.halo.mapping import even_chunks, spread
 from sandwich_dask.engine.halo.reading import read_boxes
 from sandwich_dask.engine.passes.reconstruct import reconstruct
-from sandwich_dask.engine.passes.rotate import part_of
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.engine.weighted import holes
-from sandwich_dask.engine.weighted.observed import weigh_cells
+from sandwich_dask.engine.weighted import bisquare, holes
+from sandwich_dask.engine.weighted.observed import Weigh, for_errors, weigh_cells
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
-from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.rows import Coefficients, Rows, RowsAt
 from sandwich_dask.maths.pspline.stretch import halo
 from sandwich_dask.models.grid.result.local import BoxSmoother, map_boxes
@@ -133,7 +131,7 @@ def local_rows(
 
 def with_coefficients(grid: Grid, solution: Solution) -> Solution:
     """A local fit as a global one, to be streamed. This reads the source now, to look for holes."""
-    if (source := solution.source) is None:
+    if solution.source is None:
         return solution
     rows = {k: Coefficients.of(r.axis, r.halo) for k, r in local_rows(grid, solution).items()}
     shape = tuple(len(rows[k]) if k in rows else n for k, n in enumerate(grid.shape))
@@ -141,20 +139,58 @@ def with_coefficients(grid: Grid, solution: Solution) -> Solution:
     chunks = normalised(tuple(map(max, tasks)), shape, grid.dtype)
     coefficients = _locally(grid, solution, rows, chunks, blank=False)
 
-    given = [as_dask(a, tasks) for a in spread(replace(source, coarse=None).arrays)]
-    pack = functools.partial(_pack, source.mask is not None, holes.packed_axis(grid.shape))
-    sizes = tuple(map(sizes_of, holes.byte_ranges(tasks)))
-    bits = map_located("holes", pack, *given, at=tasks, chunks=sizes, dtype=np.uint8)
-    has_holes = bool(compute(bits.any(), label="look for holes")[0])
-    packed = holes.joined_bits(bits, tasks) if has_holes and source.coarse is None else None
-    weighted = solution.weighted or has_holes
+    solution = with_weights(grid, solution, tasks)
+    if solution.holes is not None and not compute(solution.holes.any(), label="look for holes")[0]:
+        solution = replace(solution, holes=None)
+    weighted = solution.weighted or solution.holes is not None
+    weights = solution.weights if weighted else None
     return replace(
-        solution, coefficients=coefficients, holes=packed, weighted=weighted, source=None
+        solution, coefficients=coefficients, weighted=weighted, weights=weights, source=None
     )
+
+
+def with_weights(grid: Grid, solution: Solution, tasks: Chunks | None = None) -> Solution:
+    """A local fit with the ``holes`` and ``weights`` of a global one, lazy if there are chunks.
+
+    Weights that the user gave are read now, for their mean.
+    """
+    source = solution.source
+    assert source is not None
+    tasks = tasks or (grid.chunks and grouped(grid.chunks, grid.positions))
+    cells, has_mask = Blocks(grid.shape, tasks), source.mask is not None
+    given = [as_dask(a, tasks) if tasks else a for a in spread(replace(source, coarse=None).arrays)]
+    if tasks is None and not isinstance(given[0], np.ndarray):
+        given = list(compute(*given))
+    packed, typical = None, 1.0
+    if source.coarse is None:
+        pack = functools.partial(_pack, has_mask, holes.packed_axis(grid.shape))
+        sizes = tasks and tuple(map(sizes_of, holes.byte_ranges(tasks)))
+        packed = cells.map("holes", pack, *given, chunks=sizes, dtype=np.uint8)
+        packed = holes.joined_bits(packed, tasks) if tasks else packed
+    weigh = functools.partial(weigh_cells, has_mask)
+    if source.weights is not None:
+        every = tuple(range(len(grid.shape)))
+        total, count = cells.total(_weight_sums, given[-1], axes=every, count=2).ravel()
+        typical = float(total / count)
+    if source.robust:
+        weigh = functools.partial(bisquare.reweigh, weigh, grid.spread(solution.sigma + 1e-300))
+        given.insert(0, evaluate(grid, solution, chunks=tasks))
+    dtype = np.float32 if source.robust or source.weights is not None else bool
+    weights = cells.map("weigh", functools.partial(_weights, weigh), *given, dtype=dtype)
+    return replace(solution, holes=packed, weights=weights, typical_weight=typical)
 
 
 def _pack(has_mask: bool, axis: int, region: Region, *cells: AnyArray) -> AnyArray:
     return holes.pack(~weigh_cells(has_mask, region, *cells)[1], region, axis)
+
+
+def _weights(weigh: Weigh, region: Region, *cells: AnyArray) -> AnyArray:
+    return for_errors(*weigh(region, *cells)[1:])
+
+
+def _weight_sums(region: Region, weights: AnyArray) -> AnyArray:
+    used = np.isfinite(weights) & (weights > 0)
+    return np.reshape([weights.sum(where=used, dtype=float), used.sum()], (2, *[1] * used.ndim))
 
 
 def _locally(
@@ -179,36 +215,6 @@ def _smoother(grid: Grid, solution: Solution, rows: Mapping[int, Rows], blank: b
         robust=source.robust,
         blank=blank,
     )
-
-
-def require_standard_error(weighted: bool) -> None:
-    """Refuse standard errors for a fit that is, or will be, ``weighted``."""
-    if weighted:
-        raise InputError(
-            "standard_error needs complete data of equal weight, and does not go with missing "
-            "cells, mask, weights or robust. Leave it out, or fit a part that has no holes."
-        )
-
-
-def standard_error(grid: Grid, solution: Solution, chunks: Any = None) -> Any:
-    """``sigma * sqrt(diag S)`` for complete data: an outer product, so the core is not needed."""
-    require_standard_error(solution.weighted)
-    factors = [solution.error_sd(grid)]
-    for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
-        leverage = response.leverage(axis, solution.lam[..., i])
-        factors.append(grid.spread(np.sqrt(np.maximum(leverage, 0)), k))
-    function = functools.partial(_outer, factors, grid.dtype)
-    chunks = grid.chunks if chunks is None else normalised(chunks, grid.shape, grid.dtype)
-    if chunks is None:
-        return function(tuple(slice(0, n) for n in grid.shape))
-    places = da.zeros([len(sizes) for sizes in chunks], chunks=1, dtype=bool)
-    return map_located("error", function, places, at=chunks, chunks=chunks, dtype=grid.dtype)
-
-
-def _outer(factors: Sequence[FloatArray], dtype: Any, region: Region, *_: Any) -> AnyArray:
-    out = np.empty([part.stop - part.start for part in region], dtype)
-    *rest, last = (part_of(factor, region) for factor in factors)
-    return np.multiply(functools.reduce(np.multiply, rest), last, out=out)
 
 
 def _resampled_chunks(grid: Grid, samples: Sequence[FloatArray], shape: tuple[int, ...]) -> Chunks:

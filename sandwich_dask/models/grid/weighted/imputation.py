@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sandwich_dask.engine.graph.layout import Layout
 from sandwich_dask.engine.passes.squares import choose_per_slice
 from sandwich_dask.engine.weighted.observed import Observed
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.maths.selection.lam import Score, profiles, select
 from sandwich_dask.maths.selection.squared_core import SquaredCore, condensers
-from sandwich_dask.maths.weighted.equations import penalty
+from sandwich_dask.maths.weighted.equations import matching_factor
 from sandwich_dask.models.grid.noise import deciding
 from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.grid.weighted.reader import Reader
 from sandwich_dask.models.grid.weighted.solver import Solver
 
 _MOST_ROUNDS = 8
@@ -44,16 +44,16 @@ def risk_unit(edf: FloatArray, cells: FloatArray) -> FloatArray:
     return np.asarray(np.maximum(edf, 1) / np.maximum(cells, 1))
 
 
-def begin(problem: Problem, layout: Layout, observed: Observed) -> tuple[Solver, Estimate]:
+def begin(problem: Problem, reader: Reader, observed: Observed) -> tuple[Solver, Estimate]:
     """A solver near the solution, at the imputed data's choice of ``lam``."""
-    for single in (_single_will_do(problem, observed), False):
-        solver = Solver(problem.grid, layout, observed, single)
+    solver = reader.solver(observed, _single_will_do(problem, observed))
+    while True:
         solver.move(first_lam(problem, solver))
         found = approach(problem, solver)
         if not solver.needs_double():
-            break
-        solver.release()
-    return solver, found
+            return solver, found
+        del solver
+        solver = reader.solver(observed, False)
 
 
 def _single_will_do(problem: Problem, observed: Observed) -> bool:
@@ -87,19 +87,16 @@ def approach(problem: Problem, solver: Solver) -> Estimate:
         if not np.isnan(problem.fixed_lam).any():
             break
         solver.move(found.lam)
-        if np.all(found.excess < 0.003):
+        # Where the fit nearly interpolates, the score is too flat for the choice to settle.
+        if np.all((found.excess < 0.003) | (done > 0) & (found.edf > 0.95 * solver.cells)):
             break
     return found
 
 
 def _estimate(problem: Problem, solver: Solver) -> Estimate:
     """The imputed data's choice, from where the solver is."""
-    grid, cores, observed = problem.grid, solver.products.cores, solver.observed
-    density, pull = solver.equations.density, solver.pull()
+    grid, observed, (core, density, outside) = problem.grid, solver.observed, solver.imputed()
     samples = math.prod(map(len, grid.axes))
-    outside = (solver.rss() * solver.mean_weight - cores.dot(pull, pull)) / density**2
-    core = cores.add(solver.iterate.x, 1 / density, pull)
-    del pull
     eigenvalues = tuple(axis.spectrum.eigenvalues for axis in grid.axes)
     nodes, matrices = zip(*condensers(eigenvalues), strict=True)
     cells = solver.pooled(observed.weight / density)
@@ -169,21 +166,5 @@ class _Chooser:
         return np.where(free, best * factor, lam), edf, excess, hessian[1], curves, np.array(factor)
 
     def _factor(self, lam: FloatArray, old: float, new: float) -> float:
-        """The multiple of ``lam`` that keeps edf when the density goes from ``old`` to ``new``.
-
-        On one axis it is their ratio. On more, the penalty also has products of the ``lam``.
-        """
-        terms = np.ix_(*(value * s for value, s in zip(lam, self.nodes, strict=True)))
-
-        def edf(factor: float, density: float) -> float:
-            shrinkage = density / (density + penalty([factor * term for term in terms]))
-            for counts in self.counts[::-1]:
-                shrinkage = shrinkage @ counts
-            return float(shrinkage)
-
-        low, high = sorted((math.log(new / old), math.log(new / old) / len(lam)))
-        wanted = edf(1.0, old)
-        while high - low > 0.01:
-            middle = (low + high) / 2
-            low, high = (middle, high) if edf(math.exp(middle), new) > wanted else (low, middle)
-        return math.exp((low + high) / 2)
+        terms = [value * s for value, s in zip(lam, self.nodes, strict=True)]
+        return matching_factor(terms, self.counts, old, new)

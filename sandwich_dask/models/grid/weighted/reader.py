@@ -2,21 +2,33 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from sandwich_dask.engine.graph.chunked import as_dask, chunks_of, normalised
+from sandwich_dask.engine.graph.chunked import as_dask, broadcast, chunks_of, normalised
 from sandwich_dask.engine.graph.layout import Layout
+from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.passes.reconstruct import reconstruct
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.engine.weighted import bisquare, holes
-from sandwich_dask.engine.weighted.observed import Observed, cells_of, observe, weigh_cells
+from sandwich_dask.engine.weighted.bins import binned
+from sandwich_dask.engine.weighted.observed import (
+    Observed,
+    cells_of,
+    for_errors,
+    observe,
+    weigh_cells,
+)
+from sandwich_dask.engine.weighted.plan import LEAST_CELLS, suits_cells
 from sandwich_dask.engine.weighted.products import gathered
 from sandwich_dask.errors import InputError
-from sandwich_dask.maths.linalg.band import FloatArray
-from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.models.grid.problem import ALL_MISSING, Problem
+from sandwich_dask.models.grid.weighted.cellwise import CellSolver
+from sandwich_dask.models.grid.weighted.solver import CoreSolver, Solver
 
 _TASK_BYTES = 2**24
 
@@ -26,7 +38,11 @@ class Reader:
 
     def __init__(self, problem: Problem) -> None:
         grid = self._grid = problem.grid
-        self.small, self._has_holes = problem.small, False
+        self.cellwise, self.has_holes = suits_cells(problem.layout), False
+        self.cellwise &= math.prod(grid.shape) >= LEAST_CELLS * math.prod(grid.slices)
+        self.cellwise &= all(axis.penalty_order <= 2 for axis in grid.axes)
+        self.small = problem.small or self.cellwise
+        self._has_weights = problem.weights is not None or problem.options.robust
         self._weigh = functools.partial(weigh_cells, problem.mask is not None)
         arrays = [a for a in (problem.array, problem.mask, problem.weights) if a is not None]
         if self.small:
@@ -35,21 +51,23 @@ class Reader:
             if not all(isinstance(a, np.ndarray) for a in arrays):
                 arrays = list(compute(*arrays, label="fit"))
             self._arrays = [arrays[0], *(_spread(a, grid.shape) for a in arrays[1:])]
-            return
+            if self.cellwise and problem.weights is not None:
+                self.cellwise = _are_even(np.ma.filled(arrays[-1], 0))
+                self.small = problem.small or self.cellwise
+            if self.small:
+                return
         self.layout = problem.layout
         if grid.chunks is None:
             chunks = da.core.normalize_chunks("auto", grid.shape, _TASK_BYTES, np.dtype(float))
             self.layout = Layout(normalised(chunks, grid.shape, float), grid.bands)
-        self._arrays = [_in_chunks(a, self.layout.task_chunks) for a in arrays]
+        tasks = self.layout.task_chunks
+        self._arrays = [as_dask(broadcast(a, tasks), tasks) for a in arrays]
 
     def observe(self) -> Observed:
-        observed = observe(self.layout, self._weigh, *self._arrays)
+        observed = observe(self.layout, self._weigh, *self._arrays, project=not self.cellwise)
         if not observed.cells.any():
-            raise InputError(
-                "Every cell is missing: NaN, infinite, masked or of zero weight. Check the data, "
-                "and that the mask is True for the cells to use."
-            )
-        self._has_holes = bool(observed.cells.sum() < math.prod(self._grid.shape))
+            raise InputError(ALL_MISSING)
+        self.has_holes = bool(observed.cells.sum() < math.prod(self._grid.shape))
         return observed
 
     def noise_scale(self, coefficients: Any, guess: FloatArray) -> FloatArray:
@@ -60,15 +78,29 @@ class Reader:
 
     def observe_robustly(self, coefficients: Any, scale: FloatArray) -> Observed:
         weigh = functools.partial(bisquare.reweigh, self._weigh, scale)
-        return observe(self.layout, weigh, self._fitted(coefficients), *self._arrays)
+        fitted = self._fitted(coefficients)
+        return observe(self.layout, weigh, fitted, *self._arrays, project=not self.cellwise)
+
+    def solver(self, observed: Observed, single: bool) -> Solver:
+        if self.cellwise:
+            return CellSolver(self._grid, observed, single)
+        return CoreSolver(self._grid, self.layout, observed, single)
 
     def packed(self, observed: Observed) -> Any:
         """The holes as one packed array, or None if ``observe`` found none."""
-        if not self._has_holes:
+        if not self.has_holes:
             return None
         if self.small:
             return observed.holes
         return self.as_given(holes.joined_bits(observed.holes, self.layout.task_chunks))
+
+    def weights(self, observed: Observed, counts: Mapping[int, int]) -> Any:
+        """Those that the error bars need: of a large array, their means in so many bins."""
+        function = functools.partial(_kept_weights, holes.packed_axis(self._grid.shape))
+        dtype = np.float32 if self._has_weights else bool
+        cells = cells_of(self.layout, not self.small)
+        weights = cells.map("weights", function, observed.holes, observed.values, dtype=dtype)
+        return self.as_given(binned(weights, counts))
 
     def as_given(self, array: Any) -> Any:
         """In memory, if the input was."""
@@ -81,17 +113,16 @@ class Reader:
         return reconstruct(coefficients, self._grid.bands, chunks, coefficients.dtype)
 
 
+def _are_even(weights: AnyArray) -> bool:
+    """A few cells of far greater weight than the rest would slow the solver on cells."""
+    weights = weights[np.isfinite(weights) & (weights > 0)]
+    return bool(weights.size and weights.max() < 10 * weights.mean())
+
+
+def _kept_weights(axis: int, region: Region, packed: AnyArray, values: Any) -> AnyArray:
+    values = np.asarray(values)
+    return for_errors(holes.unpack(~packed, region, axis), values if values.size else None)
+
+
 def _spread(array: Any, shape: tuple[int, ...]) -> Any:
     return np.broadcast_to(np.ma.filled(array, 0), shape)
-
-
-def _in_chunks(array: Any, chunks: tuple[tuple[int, ...], ...]) -> Any:
-    """Broadcast, and cut into ``chunks``."""
-    shape = tuple(map(sum, chunks))
-    own = tuple(
-        c if n == sum(c) else (1,) for n, c in zip(array.shape[::-1], chunks[::-1], strict=False)
-    )
-    lazy = as_dask(array, own[::-1])
-    if lazy.shape == shape:
-        return lazy
-    return da.broadcast_to(da.ma.filled(lazy, 0), shape, chunks)

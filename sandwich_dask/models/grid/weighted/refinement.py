@@ -16,7 +16,7 @@ from sandwich_dask.maths.selection.lam import log_lam_range
 from sandwich_dask.models.grid.noise import left_to_criterion
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.weighted.imputation import Estimate, risk_unit
-from sandwich_dask.models.grid.weighted.solver import Solver
+from sandwich_dask.models.grid.weighted.solver import CoreSolver
 
 _MOST_STEPS = 15
 _LONGEST_STEP = 2.5  # in log lam
@@ -27,7 +27,7 @@ _SOLVER_STEPS = 40
 class _Objective:
     """The log score and its gradient in log ``lam``. Each solve starts from the last."""
 
-    def __init__(self, solver: Solver, criterion: Criterion) -> None:
+    def __init__(self, solver: CoreSolver, criterion: Criterion) -> None:
         self._solver, self._criterion = solver, criterion
         self._adjoint: Any = None
         self._probed: Any = None
@@ -58,7 +58,7 @@ class _Objective:
         return (np.log(rss) + cost) / unit, np.moveaxis(gradient, 0, -1)
 
 
-def refine(problem: Problem, solver: Solver, start: Estimate) -> None:
+def refine(problem: Problem, solver: CoreSolver, start: Estimate) -> None:
     """Move the solver to the best ``lam`` near the imputed data's choice."""
     spectra = [axis.spectrum.eigenvalues for axis in problem.grid.axes]
     low, high = np.array([log_lam_range(s) for s in spectra]).T

@@ -18,7 +18,7 @@ _ROUND_TOLERANCE = 0.03
 
 def reweigh(problem: Problem, reader: Reader) -> tuple[Solver, imputation.Estimate, list[str]]:
     """A solver with the final weights, and a warning's text if their scale has not settled."""
-    solver, found = imputation.begin(problem, reader.layout, reader.observe())
+    solver, found = imputation.begin(problem, reader, reader.observe())
     mean_weight, previous = solver.mean_weight, np.array(np.inf)
     for done in range(_MOST_ROUNDS):
         report("reweigh", done, _MOST_ROUNDS)
@@ -29,10 +29,10 @@ def reweigh(problem: Problem, reader: Reader) -> tuple[Solver, imputation.Estima
         del solver
         observed = reader.observe_robustly(coefficients, scale)
         if done < _CHOOSING_ROUNDS:
-            solver, found = imputation.begin(problem, reader.layout, observed)
+            solver, found = imputation.begin(problem, reader, observed)
         else:
             # Were lam to go on moving, it and the weights could chase each other for ever.
-            solver = Solver(problem.grid, reader.layout, observed, single)
+            solver = reader.solver(observed, single)
             solver.move(lam)
         if change < 0.01:
             break

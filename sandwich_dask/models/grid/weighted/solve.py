@@ -8,16 +8,17 @@ import numpy as np
 from sandwich_dask.engine.weighted import bisquare
 from sandwich_dask.errors import ConvergenceWarning, warn
 from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.weighted.equations import TOLERANCE
 from sandwich_dask.models.grid.advice import advise
 from sandwich_dask.models.grid.problem import Problem
+from sandwich_dask.models.grid.result.errors import EXACT_CELLS, bin_counts
 from sandwich_dask.models.grid.result.solution import Solution
 from sandwich_dask.models.grid.weighted import imputation
+from sandwich_dask.models.grid.weighted.gaps import level_gaps
 from sandwich_dask.models.grid.weighted.reader import Reader
 from sandwich_dask.models.grid.weighted.refinement import refine
 from sandwich_dask.models.grid.weighted.robust import reweigh
-from sandwich_dask.models.grid.weighted.solver import Solver
-
-TOLERANCE = 0.01  # the solver's error on the used cells, over the noise sd
+from sandwich_dask.models.grid.weighted.solver import CoreSolver, Solver
 
 
 def solve_weighted(problem: Problem) -> Solution:
@@ -27,27 +28,36 @@ def solve_weighted(problem: Problem) -> Solution:
     if options.robust:
         solver, found, doubts = reweigh(problem, reader)
     else:
-        solver, found = imputation.begin(problem, reader.layout, reader.observe())
-    if reader.small:
+        solver, found = imputation.begin(problem, reader, reader.observe())
+    if reader.small and isinstance(solver, CoreSolver):
         refine(problem, solver, found)
     for doubt in doubts + _finish(problem, solver, found.edf):
         warn(doubt, ConvergenceWarning)
 
     cells = solver.cells
     rss = solver.pooled(solver.rss()) / (bisquare.SHRINKAGE if options.robust else 1)
-    coefficients = reader.as_given(solver.coefficients())
-    solver.release()
-    probed = solver.trace(1e-3 if reader.small else 0.02, problem.most_steps)
-    edf = np.minimum(solver.pooled(probed.gain), cells)
-    lam = np.where(np.isnan(problem.fixed_lam) & (cells == 0)[..., None], np.nan, solver.lam)
+    coefficients, typical = solver.coefficients(), float(solver.observed.weight.sum() / cells.sum())
+    exact = reader.small and not reader.cellwise
+    edf = np.clip(solver.edf(1e-3 if exact else 0.02, problem.most_steps), 0, cells)
+    observed, moved = solver.observed, solver.lam
+    del solver
+    if reader.has_holes and (options.fill or problem.small):
+        coefficients = level_gaps(
+            problem.grid, reader.layout, observed, coefficients, moved, typical
+        )
+    coefficients = reader.as_given(coefficients)
+    lam = np.where(np.isnan(problem.fixed_lam) & (cells == 0)[..., None], np.nan, moved)
     # The curves are the imputed data's, moved to pass through the fit's own lam and score.
     curves = found.profiles
     with np.errstate(divide="ignore", invalid="ignore"):
         curves[..., 0, :] *= np.nan_to_num(lam / found.lam, nan=1.0)[..., None]
         score = np.vectorize(problem.criterion.log_score)(rss, edf, np.maximum(cells, 1))
         curves[..., 1, :] += np.where(np.isfinite(score), score, np.nan)[..., None, None]
-    packed = None if options.fill else reader.packed(solver.observed)
+    packed = None if options.fill else reader.packed(observed)
     solution = Solution(coefficients, lam, rss, edf, cells, curves, packed, weighted=True)
+    large = math.prod(problem.grid.shape) > EXACT_CELLS
+    weights = reader.weights(observed, bin_counts(problem.grid, lam, typical) if large else {})
+    solution = replace(solution, weights=weights, typical_weight=typical)
     advise(problem, replace(solution, lam=lam / found.factor[..., None]))
     return solution
 

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,30 +27,26 @@ _SAFE_RISE = 30
 _RESOLVED = {4: 1e-4, 8: 1e-13}
 
 
-class Solver:
+class Imputed(NamedTuple):
+    """Complete data that stands for the observed cells: the fit, plus ``W (y - fit) / density``."""
+
+    core: Any
+    density: FloatArray  # the weight that a typical used cell finds as far as the smoother reaches
+    outside: FloatArray  # the squares that the core leaves out
+
+
+class Solver(ABC):
     """Works on the data less each slice's level. Statistics by slice broadcast on the grid."""
 
     lam: FloatArray  # (*slices, d)
-    terms: list[FloatArray]  # lam * s, for each axis
-    equations: Equations
-    iterate: Iterate
+    single: bool  # it works in float32
 
-    def __init__(self, grid: Grid, layout: Layout, observed: Observed, single: bool) -> None:
-        self.grid, self.layout = grid, layout
-        self.products: InMemory | InChunks
-        if isinstance(observed.data, np.ndarray):
-            self.products = InMemory.of(layout, grid.rotations, observed)
-        else:
-            self.products = InChunks(layout, grid.rotations, observed, "f4" if single else "f8")
-        self.single = single and isinstance(self.products, InChunks)
-        self._target, self._mass = cores_of(self.products, layout, grid.rotations, observed)
-        self.observed = dataclasses.replace(observed, data=None, mass=None)
-        self.mean_weight = np.where(observed.cells, observed.weight, 1) / np.maximum(
-            observed.cells, 1
-        )
+    def __init__(self, grid: Grid, observed: Observed, resolved: float) -> None:
+        self.grid, self.observed = grid, observed
         self.cells = self.pooled(observed.cells)
-        self.floor = _RESOLVED[4 if self.single else 8] * observed.total
-        self.floor += observed.weight * (1e-11 * observed.level) ** 2
+        weight = np.where(observed.cells, observed.weight, 1)
+        self.mean_weight = weight / np.maximum(observed.cells, 1)
+        self.floor = resolved * observed.total + observed.weight * (1e-11 * observed.level) ** 2
 
     def pooled(self, values: FloatArray) -> FloatArray:
         """Sum statistics by slice, and any axis in front of them, into the shape of ``per``."""
@@ -57,14 +54,66 @@ class Solver:
         kept = [k + values.ndim - ndim for k in self.grid.per]
         return np.asarray(values.sum(tuple(k for k in range(values.ndim) if k not in kept)))
 
+    @abstractmethod
     def move(self, lam: FloatArray) -> None:
         """Take another ``lam``, keeping what has been solved as the start."""
+
+    @abstractmethod
+    def settle(self, tolerance: Any, most: int, unseen: float = 1e-4) -> None:
+        """Iterate until the error on the used cells is ``tolerance`` times the noise sd.
+
+        Squared error elsewhere, as the penalty measures it, counts at least ``unseen`` times.
+        """
+
+    @abstractmethod
+    def shortfall(self) -> float:
+        """The largest estimated error of a fit on its used cells, over the noise sd."""
+
+    @abstractmethod
+    def rss(self) -> FloatArray:
+        """By slice."""
+
+    @abstractmethod
+    def imputed(self) -> Imputed: ...
+
+    @abstractmethod
+    def coefficients(self) -> Any:
+        """Now, those of the fit with its level. They are NaN in a slice with no cells."""
+
+    @abstractmethod
+    def edf(self, tolerance: float, most: int) -> FloatArray:
+        """Estimated, to a share of both itself and ``cells - edf``. It frees the data."""
+
+    def needs_double(self) -> bool:
+        """Whether the fit is so close that float32 cannot tell how close."""
+        return False
+
+
+class CoreSolver(Solver):
+    """Iterates on cores, in memory or in chunks."""
+
+    terms: list[FloatArray]  # lam * s, for each axis
+    equations: Equations
+    iterate: Iterate
+
+    def __init__(self, grid: Grid, layout: Layout, observed: Observed, single: bool) -> None:
+        self.layout = layout
+        self.products: InMemory | InChunks
+        if isinstance(observed.data, np.ndarray):
+            self.products = InMemory.of(layout, grid.rotations, observed)
+        else:
+            self.products = InChunks(layout, grid.rotations, observed, "f4" if single else "f8")
+        self.single = single and isinstance(self.products, InChunks)
+        self._target, self._mass = cores_of(self.products, layout, grid.rotations, observed)
+        observed = dataclasses.replace(observed, data=None, mass=None)
+        super().__init__(grid, observed, _RESOLVED[4 if self.single else 8])
+
+    def move(self, lam: FloatArray) -> None:
         grid, cores, observed = self.grid, self.products.cores, self.observed
         terms = [
             grid.spread(lam[..., i, None] * axis.spectrum.eigenvalues, k)
             for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True))
         ]
-        # The weight that a typical used cell finds around itself, as far as the smoother reaches.
         nearby = cores.blocks.total(
             functools.partial(_smoothed_squares, cores.axes, terms),
             self._mass,
@@ -87,10 +136,6 @@ class Solver:
         self.lam, self.terms, self.equations = lam, terms, equations
 
     def settle(self, tolerance: Any, most: int, unseen: float = 1e-4) -> None:
-        """Iterate until the error on the used cells is ``tolerance`` times the noise sd.
-
-        Squared error elsewhere, as the penalty measures it, counts ``unseen`` times.
-        """
         self.iterate = descend(
             self.equations, self.iterate, lambda gain: tolerance**2 * self.noise(gain), most, unseen
         )
@@ -100,18 +145,15 @@ class Solver:
         return np.asarray(np.maximum(self.observed.total - gain, self.floor))
 
     def shortfall(self) -> float:
-        """The largest estimated error of a fit on its used cells, over the noise sd."""
         _, _, gain, error, _ = self.iterate
         return math.sqrt(np.max(self.pooled(error) / (self.pooled(self.noise(gain)) + 1e-300)))
 
     def rss(self) -> FloatArray:
-        """By slice."""
         x, _, gain, *_ = self.iterate
         rough = self.equations.roughness(x)
         return np.asarray(np.maximum(self.observed.total - gain - rough, 0))
 
     def needs_double(self) -> bool:
-        """Whether the fit is so close that float32 cannot tell how close."""
         resolved = _RESOLVED[4] * self.pooled(self.observed.total)
         return self.single and bool(np.any(self.pooled(self.rss()) < resolved))
 
@@ -119,9 +161,14 @@ class Solver:
         """``A'W(y - fit)``."""
         return self.equations.penalised(self.iterate.residual, self.iterate.x)
 
-    def release(self) -> None:
-        """Free the data's cores. Only ``trace`` works afterwards."""
+    def imputed(self) -> Imputed:
+        cores, density, pull = self.products.cores, self.equations.density, self.pull()
+        outside = (self.rss() * self.mean_weight - cores.dot(pull, pull)) / density**2
+        return Imputed(cores.add(self.iterate.x, 1 / density, pull), density, outside)
+
+    def edf(self, tolerance: float, most: int) -> FloatArray:
         del self.iterate, self._target, self._mass
+        return self.pooled(self.trace(tolerance, most).gain)
 
     def trace(self, tolerance: float, most: int, start: Any = None) -> Iterate:
         """Solve for the probes, to a share of both edf and ``cells - edf``. Pooled, gain is edf."""
@@ -134,7 +181,6 @@ class Solver:
         return descend(self.equations, begun, allowed, most)
 
     def coefficients(self) -> Any:
-        """Now, those of the fit with its level. They are NaN in a slice with no cells."""
         grid, observed = self.grid, self.observed
         samples = math.prod(map(len, grid.axes))
         first = np.where(observed.cells, observed.level * math.sqrt(samples), np.nan)

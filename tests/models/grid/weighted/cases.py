@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import dask
 import dask.array as da
 import numpy as np
+from scipy.interpolate import BSpline
 
 from tests import dense
 
@@ -22,10 +23,20 @@ class Oracle:
         )
         b, w = dense.kron(bases), np.broadcast_to(weights, y.shape).ravel()
         values = np.where(w > 0, y.ravel(), 0)
-        solver = np.linalg.solve((b.T * w) @ b + whole - b.T @ b, b.T * w)
+        self._matrix, self._axes = (b.T * w) @ b + whole - b.T @ b, (y.shape, knots)
+        solver = np.linalg.solve(self._matrix, b.T * w)
         self.fitted = (b @ (solver @ values)).reshape(y.shape)
         self.cells, self.edf = np.sum(w > 0), np.sum(b * solver.T)
         self.rss = np.sum(w * (values - self.fitted.ravel()) ** 2)
+
+    def error(self, orders=None):
+        """The standard error of the fit, or of a derivative, over sigma."""
+        shape, knots = self._axes
+        rows = dense.kron(
+            BSpline(dense.knot_vector(np.arange(n), k), np.eye(k + 3), 3)(np.arange(n), order)
+            for n, k, order in zip(shape, knots, orders or [0] * len(shape), strict=True)
+        )
+        return np.sqrt(np.sum(rows * np.linalg.solve(self._matrix, rows.T).T, 1)).reshape(shape)
 
     def score(self, criterion="gcv", inflation=1.0):
         n, edf = self.cells, self.edf

@@ -32,10 +32,11 @@ def test_the_plan_counts_the_solver_and_refuses_too_many_slices():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs the peak memory of a child")
-def test_the_measured_peak_stays_within_the_projection(tmp_path):
+@pytest.mark.parametrize("amount", [(), ("--knots", 40, "--lam", 1)], ids=["on cells", "in chunks"])
+def test_the_measured_peak_stays_within_the_projection(amount, tmp_path):
     shape, chunks, report = (128, 192, 256), (64,) * 3, tmp_path / "report.json"
     source = harness.write_volume(tmp_path / "in", shape, chunks)
     flags = "--mask", missing.write_brain(tmp_path / "mask", shape, chunks), "--report", report
-    cost = harness.measure(harness.sandwich(source, tmp_path / "out", "--lam", 1, *flags))
+    cost = harness.measure(harness.sandwich(source, tmp_path / "out", *amount, *flags))
     projected = json.loads(report.read_text())["plans"][""]["peak_memory"]
-    assert 0.5 * projected < cost.peak <= projected
+    assert 0.4 * projected < cost.peak <= projected

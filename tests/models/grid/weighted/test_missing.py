@@ -91,9 +91,7 @@ def test_questions_and_a_saved_fit(tmp_path, either_size):
     loaded = sd.load_fit(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.fitted(), fit.fitted())
     np.testing.assert_array_equal(np.isnan(loaded.fitted(chunks=(20, 3))), ~used)
-    for each in (fit, loaded):
-        with pytest.raises(InputError, match="standard_error"):
-            each.standard_error()
+    np.testing.assert_array_equal(loaded.standard_error(), fit.standard_error())
 
 
 def test_a_lazy_mask_serves_a_series_and_labelled_ones_must_match(either_size):
