@@ -73,6 +73,22 @@ def deciding(problem: Problem) -> AnyArray:
     return found
 
 
+def leeway(problem: Problem, solution: Solution, cells: FloatArray) -> FloatArray:
+    """The share by which correlation alone can part the fit's residual variance from the tiles'.
+
+    Fewer of their ``cells`` are independent, and each degree of freedom takes more noise away.
+    """
+    shares = np.zeros(problem.grid.slices)
+    for index, noise in np.ndenumerate(deciding(problem)):
+        if noise is not None:
+            lags = [np.array(own[1:]) for own in noise.autocorrelation]
+            alike = math.prod(1 + 2 * own @ own for own in lags) - 1
+            gain = math.prod(1 + 2 * own.sum() for own in lags) - 1
+            taken = abs(gain) * solution.edf[index] / (solution.cells[index] + 1)
+            shares[index] = 4 * math.sqrt(2 * alike / (cells[index] + 1)) + 2 * taken
+    return shares
+
+
 def held(problem: Problem) -> Problem:
     """With a small lazy array computed now, so that the survey and the fit share one read."""
     grid = problem.grid
