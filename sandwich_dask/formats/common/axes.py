@@ -112,17 +112,20 @@ def variable_on(
 
 
 def map_widths(fwhm: Any, variable: Variable, smoothed: Sequence[str]) -> Any:
-    """``fwhm``, in the map's units if it can only mean pixels, as the first release took it."""
+    """``fwhm``, in the map's units. A bare number that can count pixels does, as in release 0.1."""
     if not variable.on_map or fwhm is None:
         return fwhm
     values = fwhm if isinstance(fwhm, list | tuple) else [fwhm] * len(smoothed)
     given = dict(fwhm if isinstance(fwhm, Mapping) else zip(smoothed, values, strict=False))
     steps = {d: abs(x[1] - x[0]) for d, x in variable.coords.items() if d in given and len(x) > 1}
-    if not steps or not all(isinstance(given[d], Real) and 1 <= given[d] < steps[d] for d in steps):
+    counts = (
+        isinstance(given[d], Real) and 1 <= given[d] < len(variable.coords[d]) / 2 for d in steps
+    )
+    if not all(counts) or set(steps.values()) <= {1}:
         return fwhm
     warn(
-        f"fwhm is less than one pixel of the map, which is {min(steps.values()):.4g} wide, so it "
-        "is taken to count pixels. Give it in the map's units, as in '60m'."
+        f"fwhm has no unit, and is taken to count pixels, which are {min(steps.values()):.4g} wide "
+        "in the map's units. For a distance, give its unit, as in '60m' or '0.5deg'."
     )
     return given | {dim: given[dim] * step for dim, step in steps.items()}
 

@@ -243,7 +243,7 @@ def test_odd_tags_are_named(tmp_path, variables, code, text, key):
         variables(tmp_path / "a.tif")
 
 
-def test_a_width_under_one_pixel_counts_pixels(tmp_path, create, variables):
+def test_a_bare_width_counts_pixels_wherever_it_can(tmp_path, create, variables):
     with create() as source:
         source.write(SEEN.astype("f4"), 1)
     (variable,) = variables(tmp_path / "a.tif")
@@ -251,3 +251,5 @@ def test_a_width_under_one_pixel_counts_pixels(tmp_path, create, variables):
         assert map_widths(width, variable, "yx") == width
     with pytest.warns(SandwichWarning, match="count pixels"):
         assert map_widths(3, variable, "yx") == {"y": 60, "x": 30}
+    with pytest.warns(SandwichWarning, match="count pixels"):
+        assert map_widths({"x": 12}, variable, "yx") == {"x": 120}
