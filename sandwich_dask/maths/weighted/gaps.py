@@ -15,7 +15,7 @@ from sandwich_dask.maths.linalg.transform import BandProduct
 
 _DEEP = 4  # widths of the smoother from any data
 # Shares of the observed range: a swing that is wild, and how far the surface may go outside it.
-_WILD, _FREE, _FURTHEST = 0.2, 0.125, 0.24
+_WILD, _FREE, _FURTHEST = 0.2, 0.125, 0.22
 
 
 def levelled(
@@ -41,7 +41,7 @@ def levelled(
     free = mass < 1e-12
     if free.any():
         span, cyclic = high - low, [k for k, count in repeats.items() if count]
-        result = coefficients + _to_membrane(coefficients, mass, widths, cyclic, span)
+        result = coefficients + _to_membrane(coefficients, mass, widths, cyclic, low, high)
         inside = np.clip(
             result, *(v.astype(result.dtype) for v in (low - _FREE * span, high + _FREE * span))
         )
@@ -61,7 +61,8 @@ def _to_membrane(
     mass: AnyArray,
     widths: Mapping[int, float],
     cyclic: list[int],
-    span: Any,
+    low: AnyArray,
+    high: AnyArray,
 ) -> Any:
     """What takes the depths of each long and wild gap to the flattest surface between its rims.
 
@@ -70,32 +71,34 @@ def _to_membrane(
     """
     axes, shape, dtype = list(widths), coefficients.shape, coefficients.dtype
     counts = {k: math.ceil(shape[k] / max(width, 2)) for k, width in widths.items()}
-    weight = _pooled(mass, counts)
-    near = weight > 1e-12
+    near = _pooled(mass, counts) > 1e-12
     deep = ~_swept(np.logical_or, near, axes, cyclic, _DEEP) & near.any(tuple(axes), keepdims=True)
     if not deep.any():
         return 0
     from scipy import ndimage
 
-    level = _pooled(mass * coefficients, counts) / np.where(near, weight, 1)
-    mean = np.nan_to_num(
-        level.sum(tuple(axes), keepdims=True) / np.maximum(near.sum(tuple(axes), keepdims=True), 1)
-    )
-    values = np.nan_to_num((level - mean) * near).astype("f4")
-    membrane = _membrane(values, near, axes, cyclic, 4) + mean.astype(dtype)
-    swing = _pooled(coefficients, counts) - membrane
-    long = _swept(np.logical_or, deep, axes, cyclic, _DEEP - 1)
+    # The slope at the rim runs on for one node, and the membrane takes over from there.
+    level = _pooled(coefficients, counts)
+    fixed, middle = _swept(np.logical_or, near, axes, cyclic, 1), (low + high) / 2
+    values = np.nan_to_num((np.clip(level, low, high) - middle) * fixed).astype("f4")
+    membrane = _membrane(values, fixed, axes, cyclic, 4) + middle.astype(dtype)
+    long = _swept(np.logical_or, deep, axes, cyclic, _DEEP)
     links = np.zeros((3,) * len(shape), bool)
     for k in axes:
         links[(1,) * k + (slice(None),) + (1,) * (len(shape) - k - 1)] = True
     labels, count = ndimage.label(long, links)
-    wild = np.bincount(labels[long & (np.abs(swing) > _WILD * span)], minlength=count + 1) > 0
+    wild = (
+        np.bincount(
+            labels[long & (np.abs(level - membrane) > _WILD * (high - low))], minlength=count + 1
+        )
+        > 0
+    )
     if not wild.any():
         return 0
     share = _swept(np.add, wild[labels].astype(dtype), axes, cyclic, 1) / 3 ** len(axes)
-    return _spread(share, shape, axes, cyclic) * (
-        _spread(membrane, shape, axes, cyclic) - coefficients
-    )
+    share = _spread(share * ~near, shape, axes, cyclic)
+    share *= share * (3 - 2 * share)  # so that it starts and ends with no kink
+    return share * (_spread(membrane, shape, axes, cyclic) - coefficients)
 
 
 def _membrane(

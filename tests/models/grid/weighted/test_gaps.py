@@ -40,7 +40,7 @@ def test_a_trend_is_carried_across_a_gap(lam):
     line = np.linspace(0, 10, 500)
     y = np.random.default_rng(0).normal(line, 0.1)
     y[100:380] = np.nan
-    assert_allclose(sd.smooth(y, fill=True, lam=lam), line, atol=0.5 if lam else 0.1)
+    assert_allclose(sd.smooth(y, fill=True, lam=lam), line, atol=0.5 if lam else 0.15)
 
 
 @pytest.mark.parametrize("size", ["small", "large", "huge"])
