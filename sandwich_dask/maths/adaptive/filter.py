@@ -54,8 +54,9 @@ RECIPES = {
     ),
 }
 MOST_AXES = max(RECIPES)
-# Above this many noise sd, the rounding of float32 would show in the result.
-_SINGLE_RANGE = 1e4
+# This many noise sd from the level, the rounding of float32 and of float64 would show.
+_SINGLE_RANGE, _DOUBLE_RANGE = 5e3, 1e12
+_SUSPECT, _CERTAIN = 3.5, 5.5  # a residual of so many sd may be signal, and is
 # A missing cell takes a mean of those this near, each of which counts for less than the last.
 _PATCH_REACH, _PATCH_DECAY = 5, 0.3
 
@@ -94,23 +95,48 @@ class Adaptive:
         box: Sequence[slice],
         region: Sequence[slice],
         noise: Noise,
-        far: float | AnyArray = 0.0,
+        level: float = 0.0,
+        surface: AnyArray | None = None,
     ) -> AnyArray:
         """The results at ``region``, from ``cells`` (slices, *box), which cover its reach.
 
-        Cells that are not finite are missing, and their results mean nothing. Those deep
-        inside a hole are taken from ``far``: a typical value, or a rough surface like ``cells``.
+        ``level`` is a typical value of the array. Cells that are not finite are missing. Their
+        results are guesses, which deep inside a hole follow ``surface``, or else ``level``.
         """
-        recipe, moved = self.recipe, [k + 1 for k, n in enumerate(self.lengths) if n > 1]
         low, high = float(cells.min()), float(cells.max())
-        if not np.isfinite(high - low):
-            cells = _patched(cells, moved, far)
-            low, high = float(cells.min()), float(cells.max())
-        if not moved or low == high or noise.sd <= 1e-12 * max(-low, high):
+        if low == high or not self._moved or (not noise.sd and np.isfinite(high - low)):
             return cells[_within(region, box)]
+        if (extent := max(high - level, level - low)) < _DOUBLE_RANGE * noise.sd:
+            return self._complete(cells, box, region, noise, level, extent)
+        # A cell too far out for the arithmetic is taken for missing, and then put back.
+        with np.errstate(over="ignore"):
+            seen = np.abs(cells - level) <= (_DOUBLE_RANGE * noise.sd or np.inf)
+        seen &= (finite := np.isfinite(cells))
+        patched = _patched(cells, seen, self._moved, level if surface is None else surface)
+        own, extent = _within(region, box), float(np.abs(patched - level).max())
+        out = (
+            self._complete(patched, box, region, noise, level, extent) if noise.sd else patched[own]
+        )
+        return np.where(finite[own] & ~seen[own], cells[own], out)
+
+    @property
+    def _moved(self) -> list[int]:
+        return [k + 1 for k, n in enumerate(self.lengths) if n > 1]
+
+    def _complete(
+        self,
+        cells: AnyArray,
+        box: Sequence[slice],
+        region: Sequence[slice],
+        noise: Noise,
+        level: float,
+        extent: float,
+    ) -> AnyArray:
+        """No cell is missing, or further than ``extent`` from ``level``."""
+        recipe, moved = self.recipe, self._moved
         under = [slice(*self._under(k, part.start, part.stop)) for k, part in enumerate(region)]
         widest = self._widened(under, len(recipe.pilot))
-        level, dtype = (low + high) / 2, "f4" if high - low < _SINGLE_RANGE * noise.sd else "f8"
+        dtype = "f4" if extent < _SINGLE_RANGE * noise.sd else "f8"
         scaled = _mirrored(cells, box, widest, level, dtype)
         scaled /= noise.sd
         rise = noise.slope / noise.sd
@@ -124,7 +150,7 @@ class Adaptive:
                 pilot = diffuse(pilot, moved, step, variance, compiled)
             own = (slice(0, len(cells)), *_within(under, widest)[1:])
             values = shrink(scaled, pilot, own, axes, lags, recipe.rule, variance, compiled)
-            del scaled, pilot
+            del pilot
             shrunk = [
                 slice(part.start + b.hop, part.stop - b.hop) if b.lapped else part
                 for part, b in zip(under, self.axes, strict=True)
@@ -132,7 +158,8 @@ class Adaptive:
             rim = self._widened(region, 1)
             values = _mirrored(values[_within(shrunk, widest)], shrunk, rim, 0, dtype)
             values = diffuse(values, moved, recipe.polish, variance, compiled)
-        out = np.multiply(values[_within(region, rim)], noise.sd, dtype=cells.dtype)
+        values = _restored(values[_within(region, rim)], scaled[_within(region, widest)], variance)
+        out = np.multiply(values, noise.sd, dtype=cells.dtype)
         out += level
         return np.asarray(out)
 
@@ -176,11 +203,23 @@ def _mirrored(
     return out
 
 
-def _patched(cells: AnyArray, axes: Sequence[int], far: float | AnyArray) -> AnyArray:
+def _restored(values: AnyArray, cells: AnyArray, variance: Variance) -> AnyArray:
+    """Give back what is too much for noise. A lone bright cell is faint at every frequency."""
+    lost = np.abs(cells - values)
+    if variance.slope:
+        lost /= np.sqrt(variance.at((cells + values) / 2))
+    at = np.unravel_index(np.flatnonzero(lost > _SUSPECT), lost.shape)
+    values[at] += (cells[at] - values[at]) * np.interp(lost[at], (_SUSPECT, _CERTAIN), (0, 1))
+    return values
+
+
+def _patched(
+    cells: AnyArray, seen: AnyArray, axes: Sequence[int], far: float | AnyArray
+) -> AnyArray:
     """With stand-ins for the missing cells, so that a hole does not look like an edge."""
-    seen, taps = np.isfinite(cells), _PATCH_DECAY ** np.abs(np.r_[-_PATCH_REACH : _PATCH_REACH + 1])
+    taps = _PATCH_DECAY ** np.abs(np.r_[-_PATCH_REACH : _PATCH_REACH + 1])
     whole, weights = [slice(0, n) for n in cells.shape], dict.fromkeys(axes, Taps(taps))
     # A surface has a little weight of its own, so that the means fade into it.
     trust = seen + np.float32(1e-3) if np.ndim(far) else seen
-    near = local_mean(np.where(seen, cells - far, 0), trust, weights, whole, whole, 0)
+    near = local_mean(np.where(seen, cells, far) - far, trust, weights, whole, whole, 0)
     return np.where(seen, cells, near + far)

@@ -15,10 +15,10 @@ def tried(pieces: AnyArray, noise: Noise) -> tuple[AnyArray, AnyArray]:
 
     The second comes from one random nudge, so only its sums mean anything.
     """
-    shape, far = pieces.shape[1:], float(np.nanmean(pieces))
+    shape, level = pieces.shape[1:], float(np.median(pieces[np.isfinite(pieces)][::17]))
     adaptive = Adaptive(shape, (False,) * len(shape), noise.kind == CORRELATED)
     whole = [slice(0, n) for n in shape]
-    result = adaptive(pieces, whole, whole, noise, far)
+    result = adaptive(pieces, whole, whole, noise, level)
     nudge: AnyArray = np.random.default_rng(0).standard_normal(pieces.shape, "f4")
     for k, (n, lags) in enumerate(zip(shape, noise.autocorrelation, strict=True), 1):
         if len(lags) > 1:
@@ -26,5 +26,5 @@ def tried(pieces: AnyArray, noise: Noise) -> tuple[AnyArray, AnyArray]:
             powers, vectors = np.linalg.eigh(covariance)
             nudge = along(vectors * np.sqrt(np.maximum(powers, 0)), nudge, k)
     nudge = nudge * np.sqrt(noise.variance(result))
-    moved = adaptive(pieces + _NUDGE * nudge, whole, whole, noise, far)
+    moved = adaptive(pieces + _NUDGE * nudge, whole, whole, noise, level)
     return result, nudge * (moved - result) / _NUDGE

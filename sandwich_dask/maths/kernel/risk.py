@@ -27,7 +27,8 @@ def least_risk(
     free = [k for k, sd in enumerate(given) if math.isnan(sd) and shape[k] > 1]
     if not (free and noise.sd and seen.any()):
         return np.nan_to_num(given)
-    values = (np.where(seen, pieces - pieces[seen].mean(), 0) / noise.sd).astype("f4")
+    centred = np.where(seen, pieces.astype(float) - np.median(pieces[seen][::17]), 0)
+    values = np.clip(centred / noise.sd, -1e15, 1e15).astype("f4")
     if weights is not None or not seen.all():
         weights = (seen if weights is None else seen * weights / weights[seen].mean()).astype("f4")
     tops = [round(_DOUBLE * math.log2(min(shape[k], _WIDEST) / _NARROWEST)) for k in free]

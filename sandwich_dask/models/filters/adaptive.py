@@ -65,7 +65,8 @@ class OnBoxes:
             [box[k] for k in self.positions],
             [region[k] for k in self.positions],
             replace(noise, autocorrelation=lags),
-            float(self.levels[index]) if far is None else far,
+            float(self.levels[index]),
+            far,
         )
         out = np.moveaxis(
             out.reshape(moved.shape[: last.start] + out.shape[1:]), last, self.positions

@@ -11,7 +11,7 @@ from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.halo.columns import Margin
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.engine.weighted.observed import weigh_cells
-from sandwich_dask.errors import InputError
+from sandwich_dask.errors import InputError, UndersmoothingWarning, warn
 from sandwich_dask.maths.kernel.mean import FWHM_PER_SD, Taps, UnevenGaussian, local_mean
 from sandwich_dask.maths.kernel.risk import least_risk
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
@@ -24,9 +24,9 @@ from sandwich_dask.models.grid.trial import sample
 
 __all__ = ["fit", "keep", "plan", "resume"]
 
-_SAMPLE_CELLS, _LONGEST = 2**21, 2**11
+_SAMPLE_CELLS, _LONGEST = 2**20, 2**11
 _USUAL_SD = 2  # in samples: for the plan, where the data has yet to choose
-_WIDEST_SD = 2**14
+_BARELY_SD, _WIDEST_SD = 0.35, 2**14  # the first leaves a cell 97% of its weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,14 @@ def fit(problem: Problem) -> Filtered:
     if np.isnan(sds).any(axis=-1).all():
         raise InputError(ALL_MISSING)
     survey.release()
-    return _result(problem, np.nan_to_num(sds), noises_of(problem))
+    sds, noises = np.nan_to_num(sds), noises_of(problem)
+    if 0 < sds[..., np.isnan(given)].max() < _BARELY_SD:
+        warn(
+            "The data called for almost no smoothing: it has little noise, or noise that looks "
+            "like detail. To set the amount yourself, give fwhm.",
+            UndersmoothingWarning,
+        )
+    return _result(problem, sds, noises)
 
 
 def resume(problem: Problem, location: Any) -> Filtered:

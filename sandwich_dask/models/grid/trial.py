@@ -75,7 +75,7 @@ def trial(tiles: Tiles, noise: Noise, cells: int) -> Trial:
         taken = sample(tiles, min(cells, _WEIGHTED_CELLS), _LONGEST)
     if taken is None or not noise.sd:
         return Trial()
-    values, seen = taken.values, np.isfinite(taken.values)
+    values, seen = taken.values.astype(float), np.isfinite(taken.values)
     spline, passed = _spline(values, noise)
     adaptive, covariances = tried(values, noise)
     own = noise.variance(spline) * passed
@@ -112,5 +112,5 @@ def _spline(values: AnyArray, noise: Noise) -> tuple[AnyArray, float]:
 
 def _roughness(piece: AnyArray) -> float:
     lines = np.moveaxis(piece, np.argmax(piece.shape), 0)
-    steps = np.square(lines[2::4] - lines[:-2:4])
+    steps = np.square(lines[2::4] - lines[:-2:4], dtype=float)
     return float(np.nansum(steps) / max(np.isfinite(steps).sum(), 1))

@@ -120,6 +120,23 @@ def test_an_edge_far_above_the_noise_stays_sharp_and_exact():
     assert np.abs(error).max() < 4
 
 
+@pytest.mark.parametrize("huge", [1e20, -3e38])
+def test_an_undeclared_fill_value_stays_and_disturbs_nothing(huge):
+    values = noise("white", (40, 40)).astype("f4")
+    values[9, 9] = np.nan
+    expected = filtered(values, Noise.white(1, 2))
+    values[9, 9] = expected[9, 9] = huge
+    np.testing.assert_array_equal(filtered(values, Noise.white(1, 2)), expected)
+
+
+@pytest.mark.parametrize("height", [10, 30, 100])
+def test_lone_bright_cells_keep_their_height(height):
+    truth = np.zeros((32, 32, 32))
+    truth[5::11, 5::11, 5::11] = height
+    result = filtered(truth + noise("white", truth.shape), Noise.white(1, 3))
+    assert result[truth > 0].mean() == pytest.approx(height, abs=1)
+
+
 def test_the_nudge_finds_the_covariance_of_cells_and_results():
     truth, model = brain()[:32, :32, 20], Noise(0.08, ((1, 0.24 / 0.52),) * 2)
     added = 0.08 * noise("resampled", (150, 32, 32), axes=(1, 2))

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -196,6 +199,15 @@ def test_a_job_refuses_what_only_a_spline_has(option, tmp_path):
     value = {"standard_error": True, "derivative": 1, "save_fit": tmp_path / "fit.zarr"}[option]
     with pytest.raises(sd.InputError, match=f"{option} .*'adaptive'"):
         sd.smooth_store(source, tmp_path / "out.zarr", method="adaptive", **{option: value})
+
+
+def test_numba_is_not_imported_for_a_small_array():
+    code = (
+        "import sys, numpy, sandwich_dask as sd; "
+        "y = numpy.random.default_rng(0).normal(size=(60, 60)) + 9 * numpy.eye(60); "
+        "sd.smooth(y, method='adaptive'); sys.exit('numba' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_it_is_suggested_for_a_brain_and_not_for_waves():

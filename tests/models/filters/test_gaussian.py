@@ -96,6 +96,11 @@ def test_given_widths_read_nothing():
     assert sd.smooth(lazy, method="gaussian", fwhm=3).chunks == lazy.chunks
 
 
+def test_clean_data_is_left_alone_with_a_warning():
+    with pytest.warns(sd.UndersmoothingWarning, match="give fwhm"):
+        np.testing.assert_allclose(gaussian(brain()), brain(), atol=0.02)
+
+
 def test_a_width_in_the_wrong_unit_is_refused():
     with pytest.raises(sd.InputError, match=r"fwhm for .* is 6000.*Check its unit"):
         gaussian(np.ones((20, 20)), fwhm=6000)
