@@ -57,7 +57,7 @@ def _settled(noise: Noise, direct: Flattest, changes: Flattest, kind: str) -> No
     left = changes.fit.variance / direct.fit.variance
     # Noise that replicates share cancels too, but then what is left has the same correlation.
     pairs = zip(direct.fit.autocorrelation, changes.fit.autocorrelation, strict=True)
-    if not noise.unclear and left > 0.2 and all(a[1] - b[1] < 0.1 for a, b in pairs):
+    if not noise.unclear and left > 0.08 and all(a[1] - b[1] < 0.1 for a, b in pairs):
         return noise
     other = _judged(changes, kind, cancelled=left < 0.15)
     return noise if other.unclear else other
