@@ -17,6 +17,7 @@ from sandwich_dask.maths.pspline.stretch import halo
 from sandwich_dask.models.grid import knots
 from sandwich_dask.models.grid.advice import advise, held_back
 from sandwich_dask.models.grid.local.choice import Choice, choose
+from sandwich_dask.models.grid.noise import leeway
 from sandwich_dask.models.grid.problem import ALL_MISSING, Problem, require_weighable
 from sandwich_dask.models.grid.result.local import Source
 from sandwich_dask.models.grid.result.solution import Solution
@@ -131,6 +132,7 @@ def _lost_detail(problem: Problem, solution: Solution, choice: Choice) -> bool:
             return True
     variance = solution.rss / np.maximum(solution.cells - solution.edf, 1)
     chance = np.maximum(4 * np.sqrt(2 / np.maximum(choice.cells, 1)), 0.003)
+    chance += leeway(problem, solution, choice.cells)
     return bool(np.any(variance > choice.variance * (1 + chance)))
 
 

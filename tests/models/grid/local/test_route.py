@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 import sandwich_dask as sd
 from bench import brain
+from sandwich_dask.engine.runtime.execution import reporting
 from sandwich_dask.models.grid.api import plan
 from tests import dense
 
@@ -101,3 +102,13 @@ def test_the_plan_gives_both_paths_where_the_data_will_decide():
     assert larger <= worker < 2e9
     assert plan(terabyte, fwhm=3).as_dict(2)["path"] == "local"
     assert plan(terabyte, lam=1).as_dict(2)["otherwise"] is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_correlated_noise_on_a_smooth_field_calls_for_no_closer_look(seed, small_survey):
+    truth = np.multiply.outer(np.sin(np.arange(700) / 40), np.sin(np.arange(600) / 30))
+    added = gaussian_filter(np.random.default_rng(seed).normal(size=truth.shape), 1)
+    labels = set()
+    with reporting(lambda label, *_: labels.add(label)):
+        fit = sd.fit(da.from_array(truth + added, 200))
+    assert (fit.noise.kind, labels) == ("correlated", {"fit"})
