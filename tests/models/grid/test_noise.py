@@ -10,6 +10,10 @@ import zarr
 from scipy.ndimage import gaussian_filter
 
 import sandwich_dask as sd
+from sandwich_dask.models.grid import spline
+from sandwich_dask.models.grid.problem import pose
+from sandwich_dask.models.inputs.options import Options
+from sandwich_dask.storage.location import Location
 from tests.noises import KINDS, brain, noise, scans, template, waves
 
 TRUTH = brain()[:48, :48, :40]
@@ -222,3 +226,17 @@ def test_a_job_reports_its_noise_and_takes_a_record(tmp_path):
         np.testing.assert_allclose(
             zarr.open_array(tmp_path / f"{name}.zarr")[...], sd.smooth(y), atol=1e-6
         )
+
+
+def test_a_local_fit_keeps_its_noise_for_a_retry(tmp_path):
+    truth = np.tile(TRUTH[:, :12, :12], (90, 1, 1))
+    y = truth + np.array([0.06, 0.15])[:, None, None, None] * noise(
+        "blurred", (2, *truth.shape), axes=(1, 2, 3)
+    )
+    problem = pose(y, (1, 2, 3), Options())
+    fit, place = spline.fit(problem), Location.parse(tmp_path)
+    spline.keep(fit, place)
+    again = spline.resume(pose(y, (1, 2, 3), Options()), place)
+    assert (fit.summary()["path"], fit.noise.kind) == ("local", "correlated")
+    assert fit.summary()["noise"]["unequal"]
+    assert again.summary() == fit.summary()
