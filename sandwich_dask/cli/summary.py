@@ -67,6 +67,8 @@ def _repeating(settings: Mapping[str, Any], name: str, fit: Mapping[str, Any]) -
     shown = {key: settings.get(key) for key in keys(Is.RESULT) if key in FLAGS}
     shown |= dict.fromkeys(("region", "knots", "edf", "lam", "fwhm", "period"))
     shown |= {"var": name or None, "period": _by_dim(fit.get("period"))}
+    if fit.get("used") == "sandwich":  # the adaptive method chose the spline, and takes no widths
+        shown["method"] = None
     widths = _by_dim(fit.get("fwhm"))
     # An axis too short to show a width has its lam.
     lams = {dim: lam for dim, lam in _by_dim(fit.get("lam")).items() if dim not in widths}

@@ -16,9 +16,11 @@ from sandwich_dask.labelled.decoding import decoded
 from sandwich_dask.labelled.fit import LabelledFit, LabelledKernelFit
 from sandwich_dask.labelled.labels import Labels, aligned, attrs_of, portable
 from sandwich_dask.labelled.selection import Catalogue, no_axis, plain_values
+from sandwich_dask.maths.noise.record import KINDS
+from sandwich_dask.models.grid.noise import noises_of
 from sandwich_dask.models.grid.posed import Posed, showing
 from sandwich_dask.models.grid.result.finish import Range
-from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple
+from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, PerAxis, as_tuple, one_of
 from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.inputs.widths import measured
 from sandwich_dask.models.kernel.api import fit_parts, smoothed
@@ -150,11 +152,31 @@ class SandwichAccessor:
         checked, arrays = self._posed(_pose, dim, options, _PER_AXIS), {}
         with showing(progress):
             for key, (posed, like) in checked.items():
-                result = posed.solve()
-                arrays[key] = like.on(posed.values(result))
+                values, result = posed.smooth()
+                arrays[key] = like.on(values)
                 record = posed.record(result.summary(), options.recorded())
                 arrays[key].attrs["sandwich"] = json.dumps(record)
         return self._replaced(arrays)
+
+    def noise(
+        self,
+        dim: AxisSpec = None,
+        *,
+        missing: float | Sequence[float] | None = None,
+        mask: Any = None,
+        per: AxisSpec = None,
+        kind: str = "auto",
+    ) -> Any:
+        """The ``Noise`` along ``dim``, as ``sandwich_dask.estimate_noise`` gives it.
+
+        This reads some tiles now. A Dataset or a DataTree gives a dict of them by variable.
+        """
+        options = Options(missing=missing, mask=mask, per=per, noise=one_of(kind, "kind", KINDS))
+        found = {}
+        for key, (posed, like) in self._posed(_pose, dim, options, _PER_AXIS).items():
+            dims = [like.dims[k] for k in posed.problem.grid.positions]
+            found[key] = noises_of(posed.problem).named(dims)[()]
+        return self._each(found)
 
     def kernel_fit(
         self,

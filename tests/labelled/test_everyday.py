@@ -105,3 +105,11 @@ def test_help_explains_the_common_options_first():
     text = pydoc.render_doc(xr.DataArray.sandwich.smooth).partition("Parameters")[2]
     places = [text.index(name) for name in ("dim", "fwhm", "missing", "clip", "knots")]
     assert places == sorted(places)
+
+
+def test_the_noise_of_each_variable():
+    noise = np.random.default_rng(0).normal(0, 1, (2, 96, 96))
+    dataset = xr.Dataset({"a": (("y", "x"), 2 * noise[0]), "b": (("y", "x"), 5 * noise[1])})
+    found = {name: each.sd for name, each in dataset.sandwich.noise().items()}
+    assert found == pytest.approx({"a": 2, "b": 5}, rel=0.05)
+    assert sd.estimate_noise(dataset.a).sd == found["a"]

@@ -153,7 +153,7 @@ def smooth(
         return array.sandwich.smooth(axis, **options.changed())
     posed = _posed(array, axis, options)
     with showing(progress):
-        values = posed.values(posed.solve())
+        values, _ = posed.smooth()
     return scans.wrap(array, values) if scans.is_scan(array) else values
 
 

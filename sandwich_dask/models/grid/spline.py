@@ -25,8 +25,6 @@ def plan(problem: Problem) -> Plan:
 
 
 def fit(problem: Problem) -> Fit:
-    if problem.grid.chunks is not None:
-        plan(problem).warn_of_huge_chunks()
     check_noise(problem.options.noise, problem.grid.dimensions, problem.grid.slices)
     solved, solution = solve(held(problem))
     solution = with_noise(solved, solution)

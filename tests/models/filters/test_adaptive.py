@@ -40,6 +40,7 @@ def scan(shape=(48, 44, 40), seed=0):
 
 
 @pytest.mark.parametrize("kind", ["white", "blurred", "zero-filled", "counts"])
+@pytest.mark.filterwarnings("ignore:The value 0 fills")
 def test_it_beats_the_best_gaussian_on_a_brain(kind):
     truth = template()[20:84, 70:134, 70:118]
     if kind == "counts":

@@ -26,6 +26,7 @@ def test_it_is_scipys_filter_in_any_chunks(shape, width, tiny_tasks):
 
 
 @pytest.mark.parametrize("name", ["anatomical.nii", "example4d.nii.gz", "functional.nii"])
+@pytest.mark.filterwarnings("ignore:The value 0 fills")
 def test_a_scan_comes_out_as_from_nilearn(name, tmp_path):
     source = data_path / name
     sd.smooth_store(source, tmp_path / "out.nii", method="gaussian", fwhm=6)

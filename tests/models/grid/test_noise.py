@@ -47,6 +47,7 @@ def test_correlated_noise_is_removed_with_no_option(kind):
 
 
 @pytest.mark.parametrize("case", ["scattered holes", "a mask", "padding", "cv", "the local path"])
+@pytest.mark.filterwarnings("ignore:The value 0 fills")
 def test_it_goes_with(case):
     truth, options = TRUTH, {}
     if case == "padding":

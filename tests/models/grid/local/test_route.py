@@ -76,6 +76,7 @@ def test_a_specimen_that_the_survey_may_miss(corner, small_survey):
 
 
 @pytest.mark.parametrize("pad", [((37, 300), (0, 0)), ((500, 700), (650, 420))])
+@pytest.mark.filterwarnings("ignore:The value 3 fills")
 def test_constant_padding_does_not_change_the_choice(pad, small_survey):
     y = noisy(slide(512))
     plain, padded = sd.fit(y), sd.fit(np.pad(y, pad, constant_values=3))

@@ -88,6 +88,22 @@ def test_clip_holds_to_limits_that_float32_cannot_spell(smooth):
     assert -0.1 <= result.min() < result.max() <= 0.3
 
 
+@pytest.mark.parametrize("options", [{"method": "adaptive"}, {"method": "gaussian", "fwhm": 3}])
+def test_the_other_methods_are_finished_alike(options, tmp_path):
+    inside = np.hypot(*np.ogrid[-20:20, -24:24]) < 18
+    rows, data = np.arange(40)[:, None] > 9, dense.noisy(inside.shape)
+    values = np.where(inside, data, -9)
+    surface = sd.smooth(np.where(inside & rows, data, np.nan), **options)
+    expected = np.where(inside & rows, np.clip(surface, 0, 0.5), values)
+    assert np.nanmin(surface) < 0
+
+    options = options | {"missing": -9, "mask": rows, "outside": "source", "clip": (0, 0.5)}
+    assert_allclose(sd.smooth(values, **options), expected, atol=1e-4)
+    assert_allclose(xr.DataArray(values).chunk(15).sandwich.smooth(**options), expected, atol=1e-4)
+    sd.smooth_store(store(tmp_path / "in.zarr", values), tmp_path / "out.zarr", **options)
+    assert_allclose(zarr.open_array(tmp_path / "out.zarr")[...], expected, atol=1e-4)
+
+
 def test_a_saved_fit_keeps_its_range_and_its_mark(tmp_path):
     fit = sd.fit(np.where(INSIDE, DATA, -9), lam=LAM, missing=-9, clip=(0, None))
     fit.save(tmp_path / "fit.zarr")
