@@ -98,7 +98,8 @@ def smooth_store(
         cannot hold missing cells, so data with any needs ``fill`` or ``missing``.
     standard_error, derivative
         Also write the standard error, or the derivative of this order along each axis: as further
-        variables, or else beside the target, as in ``out_standard_error.nii.gz``.
+        variables, or else beside the target, as in ``out_standard_error.nii.gz``. With both, the
+        derivative's standard error is written too.
     save_fit, plot
         Where to save the fit for `load_fit`, and its picture. With several variables, each one's
         name is added to the path.

@@ -22,7 +22,6 @@ from sandwich_dask.jobs.request import as_labelled
 from sandwich_dask.jobs.rounding import Counts, rounded
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
-from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.models.grid.result.finish import Tally
 from sandwich_dask.models.inputs.options import printable
 from sandwich_dask.storage.disk import explaining
@@ -33,8 +32,9 @@ Publish = Callable[[Mapping[str, Any]], None]
 
 def suffixes(settings: Mapping[str, Any]) -> list[str]:
     """What the job writes of each variable; "" is the smoothed array."""
-    extras = ["standard_error"] * bool(settings["standard_error"])
-    return ["", *extras, *["derivative"] * (settings["derivative"] is not None)]
+    errors = ["standard_error"] * bool(settings["standard_error"])
+    slopes = ["derivative", *(f"derivative_{error}" for error in errors)]
+    return ["", *errors, *(slopes if settings["derivative"] is not None else ())]
 
 
 class Results:
@@ -58,12 +58,10 @@ class Results:
                 data = rounded(data, dtype, request.hole, self._rounding[name])
             self.outputs.append(Output(request.variable, data, "", record, missing=request.hole))
             for suffix in suffixes(settings)[1:]:
-                steps: Sequence[Step] = ()
-                if suffix == "standard_error":
-                    data = fitted.fit.standard_error(chunks=chunks)
-                else:
-                    data = fitted.fit.derivative([s.order for s in request.steps], chunks=chunks)
-                    steps = [step for step in request.steps if step.order]
+                along = request.steps if suffix.startswith("derivative") else ()
+                ask = fitted.fit.derivative if suffix == "derivative" else fitted.fit.standard_error
+                data = ask([step.order for step in along] or None, chunks=chunks)
+                steps = [step for step in along if step.order]
                 self.outputs.append(Output(request.variable, data, suffix, record, steps))
 
     def clipped(self) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 
 import sandwich_dask as sd
@@ -43,3 +44,18 @@ def test_values_by_position_must_mean_the_same_for_each_variable(source, tmp_pat
 
 def test_a_variable_along_per_alone_passes_through(source, tmp_path):
     assert list(sd.smooth_store(source, tmp_path / "out.nc", per="time", lam=1).fits) == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
+def test_a_slope_gets_its_error_bar_as_a_straight_lines_does(name, tmp_path):
+    """With a huge lam the fit is least squares' line, here through the cells inside a mask."""
+    x = np.arange(40) * 2.0
+    y, used = 0.3 * x + np.random.default_rng(0).normal(0, 1, 40), (x < 20) | (x > 36)
+    coords = {"x": ("x", x, {"units": "m"})}
+    xr.Dataset({"t": ("x", y, {"units": "K"})}, coords).to_netcdf(tmp_path / "in.nc")
+    options = {"lam": 1e9, "mask": used, "noise": "white", "derivative": 1, "standard_error": True}
+    sd.smooth_store(tmp_path / "in.nc", tmp_path / name, **options)
+    error = xr.load_dataset(tmp_path / name).t_derivative_standard_error
+    line = scipy.stats.linregress(x[used], y[used])
+    np.testing.assert_allclose(error[used], line.stderr, rtol=0.01)
+    assert error.attrs["units"] == "K m-1"

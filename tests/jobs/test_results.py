@@ -45,7 +45,8 @@ def test_a_bare_array_gets_its_extras_as_siblings(source, target):
     options = {"standard_error": True, "derivative": {1: 1}, **FIXED}
     options |= {"save_fit": folder / "fit.zarr", "plot": folder / "fit.png"}
     report = smooth_store(source, target, **options)
-    names = ["out.zarr", "out_standard_error.zarr", "out_derivative.zarr", "fit.zarr", "fit.png"]
+    names = ["out.zarr", "out_standard_error.zarr", "out_derivative.zarr"]
+    names += ["out_derivative_standard_error.zarr", "fit.zarr", "fit.png"]
     assert report.outputs == tuple(str(folder / name) for name in names)
     assert sorted(os.listdir(folder)) == sorted(names)
 

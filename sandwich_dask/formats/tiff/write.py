@@ -194,7 +194,7 @@ def _tags(image: Image, style: TiffStyle, output: Output) -> dict[str, Any]:
     plane = [part for axis, part in enumerate(image.part) if axis != style.bands]
     row, column = (0, 0, *(part.start for part in plane))[-2:]
     bands = slice(0, 1) if style.bands is None else image.part[style.bands]
-    same_unit = output.suffix != "derivative"
+    same_unit = not output.suffix.startswith("derivative")
     tags = [*style.tags, *style.raster.tags_for(row, column, range(bands.stop)[bands], same_unit)]
     settings = output.record.get("settings", {})
     no_data = output.missing
