@@ -135,14 +135,14 @@ class Location:
         return replace(self, presence=Presence(), members=members)
 
     def zarr_store(self, read_only: bool = True) -> Store:
-        """For reading, it raises an error for a chunk that cannot be reached."""
+        """If this is `watched`, reading a chunk that cannot be reached raises an error."""
         if self.remote:
             store: Store = self.remote.zarr_store(self.path, read_only)
         else:
             store = LocalStore(self.path, read_only=read_only)
-        if not read_only:
+        if not read_only or self.presence is None:
             return store
-        return GuardedStore(store, self.presence or Presence(), self.path, str(self))
+        return GuardedStore(store, self.presence, self.path, str(self))
 
     def open(self) -> BinaryIO:
         """A seekable file to read."""

@@ -24,7 +24,12 @@ def opening(locations: Iterable[Location]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        unfound = error.__cause__.filename if isinstance(error.__cause__, FileNotFoundError) else ""
         for location in locations:
+            if (location.local and str(unfound) == location.path) or not (
+                location.exists() or location.matches()
+            ):
+                raise vanished(location) from error
             missed = location.presence.missed if location.presence else ()
             for path in sorted(missed, key=len)[:_MOST_RECHECKED]:
                 if (part := replace(location, path=path)).stat():

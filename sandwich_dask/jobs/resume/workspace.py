@@ -4,7 +4,7 @@
     state.json                       the version of this layout, and the job's fingerprint
     job/fits/<n>.zarr, <n>.json      the fit of the n-th variable, and the note that it is whole
     job/blocks/<array>/<block>.json  the sizes of the chunks of a finished block, by key
-    job/clipped/<array>/<block>_<n>  the block had n cells clipped
+    job/clipped/<array>/<block>_<n>  the block had n cells clipped; <array>-range/ is for ``clip``
 
 A note is written after what it describes, and is believed only if the sizes still agree, since a
 machine that loses power may keep the note and lose the data.
