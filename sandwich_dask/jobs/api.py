@@ -147,7 +147,7 @@ def smooth_store(
         recorder.set(threads=resources.threads, cluster=resources.is_cluster)
 
         with scoped(listener, recorder.note), listening(progress) as callback:
-            job = Job(inputs, outputs, settings, recorder)
+            job = Job(inputs, outputs, settings, recorder, resources)
             if dry_run:
                 job.check(resources, overwrite)
             status = "planned" if dry_run else job.run(resources, overwrite, callback)

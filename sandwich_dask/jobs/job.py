@@ -1,15 +1,20 @@
 """One job from start to end: check, claim, fit, write, publish."""
 
+import functools
 import importlib.util
+import math
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
+
+from sandwich_dask.engine.halo.columns import planes_within
 from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
-from sandwich_dask.jobs import cluster, results
+from sandwich_dask.jobs import cluster, limits, results
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume, warn_if_thinned
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
 from sandwich_dask.jobs.report import Recorder, Status
@@ -38,6 +43,7 @@ class Job:
         outputs: Mapping[str, Location],
         settings: Mapping[str, Any],
         recorder: Recorder,
+        resources: cluster.Resources,
     ) -> None:
         inputs = {role: location.watched() for role, location in inputs.items()}
         settings = {**settings, **{role: inputs[role] for role in inputs.keys() & settings.keys()}}
@@ -51,7 +57,10 @@ class Job:
             _require_drawable(outputs["plot"])
         with opening(inputs.values()):
             self._source = open_source(inputs["source"], settings["axes"], settings["region"])
-            self._requests = requests_for(self._source, settings)
+            admit = functools.partial(limits.require_size, resources=resources)
+            requests = requests_for(self._source, settings, admit)
+        libraries = (not sibling_needed(self._source, outputs["target"])) + ("plot" in outputs)
+        self._requests = limits.with_overhead(requests, libraries, resources.is_cluster)
         recorder.set(**reported(self._requests))
 
         place, suffixes = outputs["target"], results.suffixes(settings)
@@ -129,10 +138,11 @@ class Job:
                     progress(label, done, total)
 
             stack.enter_context(reporting(on_progress))
-            if client := stack.enter_context(cluster.running_on(resources)):
-                self._require_fit_workers(client, resources, pending)
+            self._require_room(resources, pending)
+            client = stack.enter_context(cluster.running_on(resources))
             try:
                 with self._recorder.timing("fit"):
+                    stack.enter_context(planes_within(self._admit(client, resources, pending)))
                     fits = self._fit(pending)
                 with self._recorder.timing("write"):
                     self._write(fits, pending, stack)
@@ -151,15 +161,30 @@ class Job:
             warn_if_thinned(request, receipt["fits"].get(request.variable.name, {}))
         return "unchanged"
 
-    def _require_fit_workers(
-        self, client: Any, resources: cluster.Resources, pending: list[Target]
-    ) -> None:
-        for limit, threads in cluster.worker_limits(client, resources.memory_limit):
+    def _require_room(self, resources: cluster.Resources, pending: list[Target]) -> None:
+        """What depends on this machine, and so is no part of a dry run."""
+        if not (resources.memory_limit or resources.is_cluster):
             for request in self._requests:
-                request.plan.require_memory(limit, threads, cluster=True)
-        if not resources.workers:
-            workspaces = [target.workspace.location for target in {self._main, *pending}]
-            cluster.require_shared(client, [*self._inputs.values(), *workspaces])
+                limits.require_machine(request.plan, resources.threads)
+        grids = [request.problem.grid for request in self._requests]
+        dtype = np.dtype(self._settings["dtype"] or min(grid.dtype for grid in grids))
+        arrays = {t: len(self._contents[t]) for t in pending if t in self._contents}
+        limits.require_space(arrays, sum(math.prod(grid.shape) for grid in grids), dtype)
+
+    def _admit(self, client: Any, resources: cluster.Resources, pending: list[Target]) -> float:
+        """Refuse workers that cannot do the job. Give the size that a halo's planes may have."""
+        kinds = {(resources.memory_limit, resources.threads)} if resources.memory_limit else set()
+        if client is not None:
+            kinds = cluster.worker_limits(client, resources.memory_limit)
+            if not resources.workers:
+                workspaces = [target.workspace.location for target in {self._main, *pending}]
+                cluster.require_shared(client, [*self._inputs.values(), *workspaces])
+        planes = [
+            limits.plan_within(request, limit, threads, client is not None)
+            for limit, threads in kinds
+            for request in self._requests
+        ]
+        return min(planes, default=math.inf)
 
     def _fit(self, pending: list[Target]) -> list[Fitted]:
         def forget_blocks() -> None:

@@ -1,6 +1,6 @@
 """From the user's options to the checked arguments of each variable's fit. No data is read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,9 @@ from sandwich_dask.models.inputs.widths import measured
 from sandwich_dask.options.table import OPTIONS, Is, keys
 from sandwich_dask.storage.location import Location
 
+# Given a variable and its smoothed dimensions before any plan is made, it may refuse them.
+Admit = Callable[[Variable, Sequence[str]], None]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -43,7 +46,9 @@ class Request:
         return self.posed.problem
 
 
-def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
+def requests_for(
+    source: Source, settings: Mapping[str, Any], admit: Admit = lambda *_: None
+) -> list[Request]:
     """One request for each variable to smooth. A mask or weights that are stored is a Location."""
     if settings["dim"] is not None and settings["axis"] is not None:
         raise InputError("dim and axis both say what to smooth along. Give only one.")
@@ -57,7 +62,7 @@ def requests_for(source: Source, settings: Mapping[str, Any]) -> list[Request]:
     requests = []
     for variable in variables:
         try:
-            requests.append(_request(variable, settings, every_dim - set(variable.dims)))
+            requests.append(_request(variable, settings, every_dim - set(variable.dims), admit))
         except InputError as error:
             if len(variables) == 1:
                 raise
@@ -95,7 +100,9 @@ def _require_same_meaning(settings: Mapping[str, Any], first: Request, other: Re
             )
 
 
-def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str]) -> Request:
+def _request(
+    variable: Variable, settings: Mapping[str, Any], foreign: set[str], admit: Admit
+) -> Request:
     """``foreign`` are the dimensions that only other variables have; options for those pass by."""
     every = Dimensions(variable.data.shape, variable.dims, ())
 
@@ -120,6 +127,7 @@ def _request(variable: Variable, settings: Mapping[str, Any], foreign: set[str])
     if settings["per"] is None or as_tuple(settings["per"]):
         per += tuple(dim for dim in variable.default_per if dim not in (*axis, *per))
 
+    admit(variable, axis)
     options = {name: settings[name] for name in keys(Is.FIT | Is.RESULT)}
     options |= {name: own(settings[name]) for name in keys(Is.FIT | Is.BY_AXIS)}
     options |= {name: _on_grid(settings[name], name, variable) for name in keys(Is.BY_CELL)}

@@ -9,7 +9,7 @@ from typing import Any
 from sandwich_dask.engine.graph.layout import setting
 from sandwich_dask.engine.graph.windows import sizes_of
 from sandwich_dask.engine.halo.columns import Columns, Reach, planes_within
-from sandwich_dask.engine.passes.plan import INTERPRETER, TASK_GRAPH, Plan, threads_and_cluster
+from sandwich_dask.engine.passes.plan import TASK_GRAPH, Plan, threads_and_cluster
 
 _PLANES = 2  # that wait for their neighbours, beside one for each thread
 
@@ -64,7 +64,7 @@ class HaloPlan(Plan):
             round(1.3 * self.cell_bytes * math.prod(self.layout.shape)),
         )
         running = min(threads, self.tasks) * self.chunk_memory
-        return INTERPRETER + TASK_GRAPH * self.tasks * (not cluster) + held + running
+        return self.fixed + TASK_GRAPH * self.tasks * (not cluster) + held + running
 
     def plane_limit(self, limit: int, threads: int | None, cluster: bool | None) -> float:
         most = float(self.columns.plane_bytes)

@@ -32,6 +32,7 @@ class Plan:
     output_itemsize: int
     # The cost of the local path, where the data will decide between the two.
     otherwise: "Plan | None" = field(default=None, kw_only=True)
+    fixed: int = field(default=INTERPRETER, kw_only=True)  # held whatever the tasks do
 
     path = "global"
 
@@ -93,7 +94,7 @@ class Plan:
         threads = min(threads, self.tasks)
         running = threads * max(self.chunk_memory, self.line_memory)
         sizes = [band.columns for band in layout.bands.values()]
-        fixed = INTERPRETER + 16 * sum(size**2 for size in sizes)
+        fixed = self.fixed + 16 * sum(size**2 for size in sizes)
         if cluster:
             return fixed + running
         if layout.spills_between:
@@ -126,7 +127,7 @@ class Plan:
             (p for p in self._with_fewer_knots() if p.peak_memory(threads, cluster) <= limit), None
         ):
             ways.append(f"knots {','.join(map(str, fewer.knots))}")
-        elif limit > INTERPRETER:
+        elif limit > self.fixed:
             ways.append("a copy of the source in smaller chunks")
         raise InputError(
             f"The job needs about {format_bytes(need)} a worker, but the memory limit is "

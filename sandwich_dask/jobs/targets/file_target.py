@@ -22,6 +22,11 @@ class FileTarget(Target):
     def _receipt_file(self) -> Location:
         return self.place.with_name(f".{self.place.name}.sandwich.json")
 
+    @property
+    def builds_in(self) -> Path:
+        scratch = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        return super().builds_in or Path(scratch)
+
     def receipt(self) -> dict[str, Any]:
         # It lies beside the file, and so may have outlived it.
         receipt = read_json(self._receipt_file)
@@ -49,12 +54,11 @@ class FileTarget(Target):
     def staged(self) -> Iterator[Path]:
         """A local path with the target's name, whose folder is deleted on leaving."""
         with disk.explaining("write", self.location):
+            parent = self.builds_in
             if self.place.local:
                 parent = Path(self.workspace.job.path, "staging")
                 disk.remove(parent)
                 parent.mkdir(parents=True)
-            else:
-                parent = dask.config.get("temporary-directory", None)
             with tempfile.TemporaryDirectory(prefix="sandwich-", dir=parent) as folder:
                 yield Path(folder, self.location.name)
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from sandwich_dask.errors import InputError, SandwichError
@@ -31,6 +32,11 @@ class Target(ABC):
 
     def _workspace_location(self) -> Location:
         return self.place.with_name(f".{self.place.name}.sandwich")
+
+    @property
+    def builds_in(self) -> Path | None:
+        """The local folder that holds the result before it is published, once claimed."""
+        return self.workspace.location.local
 
     @abstractmethod
     def receipt(self) -> dict[str, Any]:
