@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-install test-versions lint bench bench-quick
+.PHONY: demo test test-install test-versions lint bench bench-quick faults slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/sandwich demo
@@ -29,6 +29,23 @@ bench: $(VENV)/.installed-dev
 
 bench-quick: $(VENV)/.installed-dev
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench --quick
+
+# These two need root on Debian or Ubuntu, and micromamba. Their servers run in network namespaces
+# with no route out, and end with them.
+FAULTS ?= 1000
+SEED ?= 0
+MINIO := $(VENV)/minio/bin/minio
+
+faults: $(VENV)/.installed-dev $(MINIO)
+	command -v ip || (apt-get update -qq && apt-get install -y -qq iproute2)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.faults.campaign $(MINIO) --faults $(FAULTS) --seed $(SEED)
+
+slurm: $(VENV)/.installed-dev $(MINIO)
+	(command -v ip && command -v slurmd) || (apt-get update -qq && apt-get install -y -qq iproute2 slurm-wlm)
+	$(BIN)/python -m tests.faults.slurm $(MINIO)
+
+$(MINIO): | $(BIN)/python
+	micromamba create -q -y -p $(abspath $(VENV))/minio -c conda-forge minio-server
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
