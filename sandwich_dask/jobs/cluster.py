@@ -17,7 +17,7 @@ from dask.utils import parse_bytes
 
 from sandwich_dask.engine.runtime.execution import current_client, report, using
 from sandwich_dask.errors import InputError, SandwichError, TransientError
-from sandwich_dask.jobs.watchdog import watching, worker_wait
+from sandwich_dask.jobs.watchdog import watching, without_reconnection_traces, worker_wait
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.redact import redact
 
@@ -121,6 +121,7 @@ def _start(resources: Resources, stack: ExitStack) -> Any:
 def _join(address: str, stack: ExitStack) -> Any:
     from distributed import Client
 
+    stack.enter_context(without_reconnection_traces())
     try:
         client = stack.enter_context(Client(address, set_as_default=False))
     except (TypeError, ValueError):

@@ -20,7 +20,7 @@ from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffi
 from sandwich_dask.jobs.report import Recorder, Status
 from sandwich_dask.jobs.request import reported, requests_for
 from sandwich_dask.jobs.resume.fingerprint import fingerprint
-from sandwich_dask.jobs.resume.steady import ChangedError, Inputs, opening
+from sandwich_dask.jobs.resume.steady import ChangedError, Inputs, hurrying, opening
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.store_target import zarr_target
 from sandwich_dask.jobs.targets.target import Target
@@ -55,7 +55,8 @@ class Job:
                     raise InputError(f"The {role} {part} does not exist. Check the path.")
         if "plot" in outputs:
             _require_drawable(outputs["plot"])
-        with opening(inputs.values()):
+        self._places = [*inputs.values(), *outputs.values()]
+        with hurrying(self._places), opening(inputs.values()):
             self._source = open_source(inputs["source"], settings["axes"], settings["region"])
             admit = functools.partial(limits.require_size, resources=resources)
             requests = requests_for(self._source, settings, admit)
@@ -141,16 +142,15 @@ class Job:
             self._require_room(resources, pending)
             client = stack.enter_context(cluster.running_on(resources))
             try:
-                with self._recorder.timing("fit"):
-                    stack.enter_context(planes_within(self._admit(client, resources, pending)))
-                    fits = self._fit(pending)
-                with self._recorder.timing("write"):
-                    self._write(fits, pending, stack)
-            except BaseException as error:
-                for location in (*self._inputs.values(), *self._outputs.values()):
-                    location.hurry()
+                with self._watched.blamed(), hurrying(self._places):
+                    with self._recorder.timing("fit"):
+                        stack.enter_context(planes_within(self._admit(client, resources, pending)))
+                        fits = self._fit(pending)
+                    with self._recorder.timing("write"):
+                        self._write(fits, pending, stack)
+            except ChangedError:
                 for target in claimed:
-                    target.worth_resuming &= not isinstance(error, ChangedError)
+                    target.worth_resuming = False
                 raise
         return "written"
 

@@ -1,5 +1,7 @@
 """Ending a job whose cluster has no workers left, where dask would wait for ever."""
 
+import asyncio
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -51,11 +53,26 @@ def watching(client: Any) -> Iterator[None]:
         if not deserted.is_set():
             raise
         raise TransientError(
-            f"The cluster has had no running worker for {wait:g} s. Start some, with more memory "
-            "if they ran out of it, and run the same job again to resume."
+            f"The cluster has had no running worker for {wait:g} s. Check its scheduler, start "
+            "workers (with more memory, if they ran out), and run the same job again to resume."
         ) from error
     finally:
         ended.set()
+
+
+@contextmanager
+def without_reconnection_traces() -> Iterator[None]:
+    """A client that closes while it seeks its scheduler logs a long traceback of that."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
 
 
 def _has_worker(client: Any, timeout: float) -> bool:

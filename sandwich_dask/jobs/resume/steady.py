@@ -37,6 +37,17 @@ def opening(locations: Iterable[Location]) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def hurrying(locations: Iterable[Location]) -> Iterator[None]:
+    """After a failure or a signal, neither stray tasks nor the clean-up wait for faults to pass."""
+    try:
+        yield
+    except BaseException:
+        for location in locations:
+            location.hurry()
+        raise
+
+
 class Inputs:
     """The inventories of watched ``locations``, taken now. ``companions`` go with the source."""
 
@@ -48,11 +59,21 @@ class Inputs:
         companions = self._companions if role == "source" else ()
         return take_inventory(self._locations[role], companions)
 
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """An input that looks damaged because it was being rewritten is worth a retry."""
+        try:
+            yield
+        except InputError:
+            if not any(location.is_web for location in self._locations.values()):
+                self.require_steady()
+            raise
+
     def require_steady(self) -> None:
         for role, location in self._locations.items():
             try:
                 now = self._take(role).marks
-            except InputError as error:  # a bucket or a link's end that has gone
+            except InputError as error:  # a bucket, a link's end or a permission that has gone
                 raise TransientError(str(error)) from error
             before = self.inventories[role].marks
             if not np.isin(now, before).all():

@@ -89,3 +89,25 @@ def test_the_inventory_of_a_pattern_or_a_list_covers_its_files_alone(tmp_path):
     assert digests() == before
     os.utime(tmp_path / "b.nc", (1e9, 1e9))
     assert not digests() & before
+
+
+@pytest.mark.parametrize("fault", ["goes", "is being rewritten"])
+@pytest.mark.parametrize("name", ["in.nii", "in.nii.gz", "in.tif", "in.nc"])
+def test_a_file_that_goes_or_is_cut_while_it_is_read_is_worth_a_retry(
+    name, fault, tmp_path, target
+):
+    import nibabel
+    import tifffile
+    import xarray as xr
+
+    source, values = tmp_path / name, np.tile(volume(), (8, 4, 4)).astype("f4")
+    if name == "in.tif":
+        tifffile.imwrite(source, values, photometric="minisblack")
+    elif name == "in.nc":
+        xr.Dataset({"a": (("z", "y", "x"), values)}).to_netcdf(source, format="NETCDF3_CLASSIC")
+    else:
+        nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), source)
+    strike = source.unlink if fault == "goes" else lambda: os.truncate(source, 2000)
+    with pytest.raises(TransientError):
+        smooth_store(source, target, progress=at("", 0, strike), **FIXED)
+    assert not target.exists()
