@@ -25,6 +25,7 @@ for name in ("filelock", "scipy.fft", "scipy.linalg", "scipy.optimize", "distrib
 SETTINGS = {
     "sandwich.task-cells": 1,
     "sandwich.worker-wait": "3s",
+    "distributed.comm.timeouts.connect": "10s",
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.allowed-failures": 20,
     "distributed.scheduler.http.routes": [],
@@ -63,11 +64,10 @@ def job(place, arguments, log, steps):
     sys.exit(main(arguments))
 
 
-def _serve(place, make, ready=None):
+def _serve(place, make, ready):
     async def serve():
         async with make() as node:
-            if ready:
-                ready.send(node.address)
+            ready.send(node.address)
             await node.finished()
 
     _move_in(*place)
@@ -83,5 +83,5 @@ def scheduler(place, host, ready):
     _serve(place, lambda: distributed.Scheduler(**_listening(host)), ready)
 
 
-def worker(place, host, address):
-    _serve(place, lambda: distributed.Worker(address, nthreads=1, **_listening(host)))
+def worker(place, host, address, ready):
+    _serve(place, lambda: distributed.Worker(address, nthreads=1, **_listening(host)), ready)

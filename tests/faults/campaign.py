@@ -29,12 +29,14 @@ METHODS = {
     "spline, local": ([], LONG, 0, "local"),
     "spline, holes": (["--knots", "4", "--lam", "1"], SMALL, 0.1, "global"),
     "spline, local, holes": ([], LONG, 0.01, "local"),
+    "gaussian": (["--method", "gaussian"], SMALL, 0, None),
+    "adaptive": (["--method", "adaptive"], SMALL, 0, None),
 }
 _ANYWHERE = ["SIGKILL", "SIGTERM", "source vanishes", "chunks vanish"]
 KINDS = {
     "disk": _ANYWHERE,
     "bucket": [*_ANYWHERE, *PASSING],
-    "cluster": [*_ANYWHERE, *PASSING, *["worker lost"] * 3, "all workers lost"],
+    "cluster": [*_ANYWHERE, *PASSING, *["worker lost"] * 3, "all workers lost", "scheduler lost"],
 }
 FAULTS_A_JOB = {"disk": 4, "bucket": 9, "cluster": 9}
 
@@ -76,7 +78,7 @@ def draw(seed, where, apart):
 
 
 def run(stage, seed, *, faults, seconds, first=0):
-    """Run rounds of all methods until that many faults have struck, and give the counts. A wrong outcome raises."""
+    """Run rounds of all methods until that many faults have struck. A wrong outcome raises."""
     cases, counts = {}, {name: Counter() for name in ("faults", "by method", "where", "statuses")}
     deadline, apart = time.monotonic() + seconds, stage.hosts["job"] is not None
     for number in itertools.count(first):

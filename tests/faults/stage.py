@@ -28,6 +28,7 @@ class Stage(ExitStack):
         self.hosts = {n: network.Host(10 + i) if apart else None for i, n in enumerate(names)}
         self._places = {name: self._place(name) for name in names}
         self._address, self._workers = None, {}
+        self.callback(self.kill_cluster)
 
     def _place(self, name):
         host, home = self.hosts[name], self.folder / f"home-{name}"
@@ -52,14 +53,20 @@ class Stage(ExitStack):
         """The address of the scheduler, with a worker started on each host that has none."""
         if self._address is None:
             here, there = self.context.Pipe()
-            scheduler = self.start("scheduler", "scheduler", self._ip("scheduler"), there)
-            self.callback(scheduler.kill)
-            self.callback(self.kill_workers)
+            self._scheduler = self.start("scheduler", "scheduler", self._ip("scheduler"), there)
             assert here.poll(60), "The scheduler did not start."
             self._address = here.recv()
         for n in set(range(WORKERS)) - self._workers.keys():
-            self._workers[n] = self.start("worker", n, self._ip(n), self._address)
+            here, there = self.context.Pipe()
+            self._workers[n] = self.start("worker", n, self._ip(n), self._address, there)
+            assert here.poll(60), "A worker did not start."
         return self._address
+
+    def kill_cluster(self):
+        if self._address:
+            self._scheduler.kill()
+            self._address = None
+        self.kill_workers()
 
     def kill_workers(self, which=range(WORKERS)):
         for n in which:

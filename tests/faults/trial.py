@@ -38,6 +38,7 @@ ENDING = {
     "chunks vanish": {ExitStatus.RETRY},
     "worker lost": set(),
     "all workers lost": {ExitStatus.RETRY},
+    "scheduler lost": {ExitStatus.RETRY},
     "link drops": set(),
 }
 _ABSENT_AT_START = re.compile("does not exist|no Zarr store")
@@ -155,9 +156,12 @@ class Trial:
             self._undo = lambda: (self.folder / "away").rename(part)
         elif fault.kind == "worker lost":
             stage.kill_workers([fault.after % WORKERS])
-            stage.cluster()
+            if "scheduler lost" not in self._met:
+                stage.cluster()
         elif fault.kind == "all workers lost":
             stage.kill_workers()
+        elif fault.kind == "scheduler lost":
+            stage.kill_cluster()
         elif fault.kind == "link drops":
             is_alone = self.setup.where == "bucket"
             hosts = [stage.hosts["job"]] if is_alone else list(stage.hosts.values())
