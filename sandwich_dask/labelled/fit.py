@@ -42,7 +42,7 @@ class _Labelled:
         return self._like.on(values)
 
     def _as_error(self, values: Any, orders: Sequence[int] = ()) -> Any:
-        return self._of_derivative(orders).of_error().on(values)
+        return self._of_derivative(orders or [0] * len(self._scales)).of_error().on(values)
 
     def _as_derivative(self, values: Any, orders: Sequence[int]) -> Any:
         return self._of_derivative(orders).on(values)
