@@ -10,6 +10,7 @@ from sandwich_dask.maths.noise.blocks import sample
 from sandwich_dask.maths.noise.evidence import is_noise
 from sandwich_dask.maths.noise.flattest import Flattest
 from sandwich_dask.maths.noise.record import AUTO, CORRELATED, WHITE, Noise
+from sandwich_dask.maths.noise.slices import typical_sd
 
 _WEAKEST = 0.1  # a lag-one correlation below this on every axis counts as none
 
@@ -20,9 +21,16 @@ def estimate(tiles: AnyArray, kind: str = AUTO) -> Noise:
     With ``"auto"`` it is white unless the evidence is clear. With ``"correlated"`` all that
     neighbours share in the flattest blocks is taken for noise.
     """
-    count = tiles.ndim - 2
+    shape, count = tiles.shape, tiles.ndim - 2
     axes = [k for k in range(count) if tiles.shape[2 + k] > 1]
     tiles = tiles.reshape(*tiles.shape[:2], *(tiles.shape[2 + k] for k in axes))
+    some = np.abs(tiles.flat[:: 1 + tiles.size // 509], dtype=float)
+    unit = float(some.max(where=np.isfinite(some), initial=0))
+    if unit and not 1e-9 < unit < 1e30:  # the fit takes fourth powers
+        noise = estimate(tiles.reshape(shape).astype(float) / unit, kind)
+        return replace(
+            noise, sd=noise.sd * unit, slope=noise.slope * unit, level=noise.level * unit
+        )
     if not axes or (blocks := sample(tiles)) is None:
         return Noise.white(0, count)
     direct = Flattest(blocks)
@@ -32,6 +40,8 @@ def estimate(tiles: AnyArray, kind: str = AUTO) -> Noise:
         noise = _settled(noise, direct, Flattest(changes), kind)
     if alike and blocks.lowest >= 0:
         noise = _in_foreground(noise, direct)
+    if len(axes) == 1 and noise.kind == WHITE and not (noise.unclear or noise.slope):
+        noise = replace(noise, sd=typical_sd(tiles.reshape(-1, tiles.shape[2])) or noise.sd)
     lags = dict(zip(axes, noise.autocorrelation, strict=True))
     return replace(noise, autocorrelation=tuple(lags.get(k, (1.0,)) for k in range(count)))
 

@@ -58,7 +58,7 @@ class Flattest:
         low, middle = np.quantile(self.blocks.squares @ self._weights / self._scale, [0.05, 0.4])
         parts = self._weights * (self.fit.power + self.fit.floor + self.measured.rounding)
         expected = 1.39 * math.sqrt(2 * parts @ parts) / parts.sum()
-        return float(np.log(middle / low) / expected) if low else math.inf
+        return float(np.log(middle / low) / expected) if low and expected else math.inf
 
     @cached_property
     def portion(self) -> float:

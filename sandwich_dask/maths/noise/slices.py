@@ -11,6 +11,7 @@ from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.noise.record import Noise
 
 _UNEQUAL = 1.4  # a ratio of sds that is worth following
+_ROUGHNESS = math.sqrt(12) * math.gamma(0.75) ** 2 / math.pi  # of white noise of sd 1 on a line
 _FEWEST = 16  # differences in a slice
 
 
@@ -82,6 +83,17 @@ def roughness(values: AnyArray, axes: int) -> FloatArray:
     count = used.sum(own)
     mean = roots.sum(own, float, where=used) / np.where(count >= _FEWEST, count, np.nan)
     return np.stack([mean**2, count])
+
+
+def typical_sd(lines: AnyArray) -> float | None:
+    """The RMS of the white noise of ``lines``, (lines, cells), if it differs between them.
+
+    The flattest blocks then all lie in the quietest lines, and do not speak for the others.
+    """
+    sd, count = roughness(lines[:: 1 + len(lines) // 512, :256], 1)
+    if relative(sd, count, (0,)) is None:
+        return None
+    return float(np.sqrt(np.nanmean(sd**2)) / _ROUGHNESS)
 
 
 def relative(sd: FloatArray, count: FloatArray, carried: tuple[int, ...]) -> FloatArray | None:

@@ -138,6 +138,12 @@ def test_missing_cells(kind, holes):
     assert found.correlation == pytest.approx(lag_one(added), abs=0.07)
 
 
+def test_many_lines_of_unequal_noise_give_its_root_mean_square():
+    sds = np.geomspace(0.2, 1.5, 1500)[:, None]
+    found = estimate((waves((240,)) + sds * noise("white", (1500, 240)))[None])
+    assert found.sd == pytest.approx(np.sqrt(np.mean(sds**2)), rel=0.05)
+
+
 def test_padding_is_no_data():
     added = noise("blurred", brain().shape)
     found = of(np.pad(brain() + 0.08 * added, 40))
@@ -165,7 +171,7 @@ def test_rounding_to_integers_hides_no_correlation():
     assert_found(of(np.round(20 * waves(added.shape) + added)), added, 1)
 
 
-@pytest.mark.parametrize(("scale", "level"), [(1e-25, 0), (1e30, 0), (1, 1e9)])
+@pytest.mark.parametrize(("scale", "level"), [(1e-120, 0), (1e-25, 0), (1e120, 0), (1, 1e9)])
 def test_units_do_not_matter(scale, level):
     values = waves((96, 96)) + 0.1 * noise("autoregressive", (96, 96))
     plain, found = of(values), of(scale * values + level)

@@ -169,6 +169,8 @@ def test_labelled_noise_is_matched_by_name():
     array = xr.DataArray(values, dims=("y", "x"))
     found = array.sandwich.fit().noise
     assert found.correlation == pytest.approx({"y": 0, "x": 0.58}, abs=0.05)
+    assert array.sandwich.noise() == sd.estimate_noise(array) == found
+    assert array.to_dataset(name="a").sandwich.noise() == {"a": found}
     assert array.T.sandwich.fit(noise=found).noise.correlation == found.correlation
     with pytest.raises(sd.InputError, match="says nothing of 'z'"):
         array.rename(x="z").sandwich.fit(noise=found)
@@ -199,6 +201,7 @@ def test_clean_data_comes_back_with_one_plain_warning():
     assert "white is assumed" in repr(fit)
 
 
+@pytest.mark.filterwarnings("ignore:The value 0 fills")
 def test_a_scan_whose_noise_is_slight_beside_its_detail_gets_no_warning():
     volumes = scans()[30:100]
     fit = sd.fit(volumes, (0, 1, 2))
