@@ -14,6 +14,7 @@ from collections.abc import Callable
 from importlib.metadata import distribution
 from pathlib import Path
 
+import dask
 import dask.array as da
 import nibabel
 import numpy as np
@@ -109,7 +110,10 @@ def on_others(quick: bool) -> None:
 
 def across_chunks(truth: np.ndarray) -> None:
     values = noisy(truth, "white", 0.05)
-    whole, cut = (sd.smooth(a, method="adaptive") for a in (values, da.from_array(values, 37)))
+    whole = sd.smooth(values, method="adaptive")
+    # Or such small chunks would be filtered together, as one.
+    with dask.config.set({"sandwich.task-cells": 1, "sandwich.box-cells": 2**12}):
+        cut = sd.smooth(da.from_array(values, 37), method="adaptive")
     change = float(np.abs(cut.compute() - whole).max()) / 0.05
     print(f"Chunks change the result by at most {change:.1e} of the noise sd.\n")
     assert change < 0.01

@@ -94,7 +94,7 @@ def test_masked_cells_come_back_missing_and_leak_nothing():
     assert over_oracle(holed, truth, result) < 0.8
 
 
-def test_fill_gives_every_cell_a_value(tiny_tasks):
+def test_fill_gives_every_cell_a_value(small_boxes):
     truth, values = scan((64, 64, 1))
     gaps = np.random.default_rng(1).random(truth.shape) < 0.05
     values[gaps], values[35:, 35:] = np.nan, np.nan
@@ -104,15 +104,15 @@ def test_fill_gives_every_cell_a_value(tiny_tasks):
     np.testing.assert_allclose(adaptive(da.from_array(values, 20), fill=True), result, atol=8e-4)
 
 
-def test_chunks_and_workers_change_nothing(tiny_tasks, client):
+def test_chunks_and_workers_change_nothing(small_boxes, client):
     values = scan((64, 50, 20))[1].astype("f4")
     values[:30, :20] = np.nan
-    lazy = sd.smooth(da.from_array(values, (33, 7, 20)), method="adaptive")
-    assert (lazy.dtype, lazy.chunksize) == ("f4", (33, 7, 20))
+    lazy = sd.smooth(da.from_array(values, (33, 17, 20)), method="adaptive")
+    assert (lazy.dtype, lazy.chunksize) == ("f4", (33, 17, 20))
     np.testing.assert_allclose(lazy.compute(), adaptive(values), atol=1e-5)
 
 
-def test_a_large_array_takes_the_compiled_loops_whichever_axis_is_thin(monkeypatch, tiny_tasks):
+def test_a_large_array_takes_the_compiled_loops_whichever_axis_is_thin(monkeypatch, small_boxes):
     values = scan((50, 44, 6))[1]
     model = Noise(0.08, ((1, 0.3), (1,), (1, 0.1)))
     plain = adaptive(values, noise=model)
