@@ -16,7 +16,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray
 from sandwich_dask.maths.noise.slices import NoiseBySlice
 from sandwich_dask.models.grid.problem import Problem
-from sandwich_dask.models.grid.result.display import of_noise
+from sandwich_dask.models.grid.result.display import of_grid, of_noise
 from sandwich_dask.models.grid.result.local import slices_of
 from sandwich_dask.models.inputs.noise import check_noise
 
@@ -62,15 +62,8 @@ class Filtered:
         )
 
     def summary(self) -> dict[str, Any]:
-        grid = self.problem.grid
-        names = [str(grid.dimensions.name(k)) for k in grid.positions]
-        return {
-            "method": self.problem.options.method,
-            "shape": list(grid.shape),
-            "dims": names,
-            "per": [str(grid.dimensions.name(k)) for k in grid.per],
-            **self.said,
-        } | ({} if self.noise is None else {"noise": of_noise(self.noise, names)})
+        said = {"method": self.problem.options.method, **of_grid(self.problem.grid), **self.said}
+        return said if self.noise is None else said | {"noise": of_noise(self.noise, said["dims"])}
 
     def plot(self, path: Any = None, *, data: Any = None) -> Any:
         from sandwich_dask.models.grid.result.plot import draw_result

@@ -2,11 +2,13 @@ import dask.array as da
 import nibabel
 import numpy as np
 import pytest
+import xarray as xr
 from nibabel.testing import data_path
 from nilearn.image import smooth_img
 from scipy import ndimage
 
 import sandwich_dask as sd
+from sandwich_dask.models.grid.result.display import as_text
 from tests.noises import brain, noise
 
 FWHM = np.sqrt(8 * np.log(2))
@@ -18,7 +20,7 @@ def gaussian(values, **options):
 
 @pytest.mark.parametrize("shape", [(300,), (3, 1, 40), (21, 30, 17)])
 @pytest.mark.parametrize("width", [0.1, 0.8, 6])
-def test_it_is_scipys_filter_in_any_chunks(shape, width, tiny_tasks):
+def test_it_is_scipys_filter_in_any_chunks(shape, width, small_boxes):
     values = noise("white", shape)
     expected = ndimage.gaussian_filter(values, width)
     for array in values, da.from_array(values, 11):
@@ -36,7 +38,7 @@ def test_a_scan_comes_out_as_from_nilearn(name, tmp_path):
 
 
 @pytest.mark.parametrize("fill", [False, True])
-def test_holes_masks_and_weights_are_normalised_away(fill, tiny_tasks):
+def test_holes_masks_and_weights_are_normalised_away(fill, small_boxes):
     rng = np.random.default_rng(0)
     values, weights = rng.normal(size=(40, 30)), rng.uniform(0.1, 2, (40, 30))
     values[5:25, 5:25], mask = np.nan, rng.random(30) > 0.2
@@ -52,7 +54,7 @@ def test_holes_masks_and_weights_are_normalised_away(fill, tiny_tasks):
 
 @pytest.mark.parametrize("period", [None, 11.0])
 @pytest.mark.parametrize("order", [1, -1])
-def test_uneven_samples_are_weighed_by_their_distance(period, order, tiny_tasks):
+def test_uneven_samples_are_weighed_by_their_distance(period, order, small_boxes):
     x = np.sort(np.random.default_rng(1).uniform(0, 10, 50))[::order]
     values, apart = noise("white", (50, 2)), np.abs(np.subtract.outer(x, x))
     apart = np.minimum(apart, period - apart) if period else apart
@@ -61,7 +63,7 @@ def test_uneven_samples_are_weighed_by_their_distance(period, order, tiny_tasks)
     np.testing.assert_allclose(found, weights @ values / weights.sum(1)[:, None], atol=1e-12)
 
 
-def test_a_cyclic_axis_wraps(tiny_tasks):
+def test_a_cyclic_axis_wraps(small_boxes):
     values = noise("white", (24, 10))
     found = gaussian(da.from_array(values, 7), fwhm=4 * FWHM, period=(24, None))
     np.testing.assert_allclose(found, ndimage.gaussian_filter(values, 4, mode=("wrap", "reflect")))
@@ -87,6 +89,15 @@ def test_each_slice_gets_its_own_width_and_a_given_one_is_kept(tmp_path):
     np.testing.assert_allclose(given, 1.5)
     expected = ndimage.gaussian_filter(values[1], np.array([chosen[1], 1.5]) / FWHM)
     np.testing.assert_allclose(da.from_zarr(tmp_path / "out.zarr")[1], expected, atol=1e-12)
+
+
+def test_a_jobs_widths_are_shown_with_their_units(tmp_path):
+    days = np.arange("2024-01-01", "2024-02-01", dtype="M8[D]")
+    coords = {"time": days, "x": ("x", np.arange(8.0), {"units": "km"})}
+    xr.Dataset({"a": (("time", "x"), np.ones((31, 8)))}, coords).to_netcdf(tmp_path / "in.nc")
+    options = {"method": "gaussian", "dim": ["time", "x"], "fwhm": ("72h", "2500m")}
+    text = as_text(sd.smooth_store(tmp_path / "in.nc", tmp_path / "out.nc", **options).fits["a"])
+    assert text.split()[-6:] == ["time", "3", "d", "x", "2.5", "km"]
 
 
 def test_given_widths_read_nothing():

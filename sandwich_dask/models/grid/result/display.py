@@ -15,6 +15,7 @@ from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 
 _COLUMNS = ("basis", "knots", "degree", "penalty_order", "period", "lam", "axis_edf", "fwhm")
+_TIMES = {"y": 31_557_600, "d": 86_400, "h": 3_600, "min": 60}  # in seconds
 
 
 def summary(
@@ -38,15 +39,25 @@ def summary(
     }
     overall = {"edf": solution.edf, "rss": solution.rss, **statistics, "cells": solution.cells}
     return {
-        "shape": list(grid.shape),
-        "dims": names,
-        "per": [str(grid.dimensions.name(k)) for k in grid.per],
+        **of_grid(grid),
         "path": "global" if solution.source is None else "local",
         "criterion": criterion.name,
         "inflation": criterion.inflation,
         **{key: dict(zip(names, values, strict=True)) for key, values in by_axis.items()},
         **{key: _finite(values) for key, values in overall.items()},
         "noise": of_noise(solution.noises, names) | {"unequal": solution.levels is not None},
+    }
+
+
+def of_grid(grid: Grid) -> dict[str, Any]:
+    """What every method's summary starts with. ``units`` are those of widths and periods."""
+    names = [str(grid.dimensions.name(k)) for k in grid.positions]
+    units = ("s" if scale.is_time else scale.unit for scale in grid.scales)
+    return {
+        "shape": list(grid.shape),
+        "dims": names,
+        "per": [str(grid.dimensions.name(k)) for k in grid.per],
+        "units": dict(zip(names, units, strict=True)),
     }
 
 
@@ -110,7 +121,9 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]
         title += ", solved locally"
     columns = [c for c in _COLUMNS if c in summary and (c != "period" or any(summary[c].values()))]
     rows = [["axis", *(column.removeprefix("axis_") for column in columns)]]
-    rows += [[name, *(_cell(summary[c][name]) for c in columns)] for name in summary["dims"]]
+    for name in summary["dims"]:
+        units = dict.fromkeys(("period", "fwhm"), summary.get("units", {}).get(name))
+        rows.append([name, *(_measure(summary[c][name], units.get(c)) for c in columns)])
     footer = [
         ", ".join(f"{key} {_cell(summary[key])}" for key in ("edf", "sigma", "gcv") if spline)
     ] * spline
@@ -119,6 +132,17 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]
     if "noise" in summary:
         footer.append(noise_line(summary["noise"]))
     return title, rows if columns else [], footer
+
+
+def _measure(value: Any, unit: str | None) -> str:
+    """With its unit, if it has one. A time takes the longest unit that suits it."""
+    if not unit or _cell(value) == "-":
+        return _cell(value)
+    values = np.array(value, dtype=float)
+    if unit == "s":
+        unit = next((name for name, size in _TIMES.items() if np.nanmax(values) >= 2 * size), "s")
+        values = values / _TIMES.get(unit, 1)
+    return f"{_cell(values)} {unit}"
 
 
 def _cell(value: Any) -> str:
