@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-install test-versions lint bench bench-quick faults slurm
+.PHONY: demo test test-install test-versions lint bench bench-quick docs faults slurm
 
 demo: $(VENV)/.installed
 	$(BIN)/sandwich demo
@@ -29,6 +29,9 @@ bench: $(VENV)/.installed-dev
 
 bench-quick: $(VENV)/.installed-dev
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m bench --quick
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
 
 # These two need root on Debian or Ubuntu, and micromamba. Their servers run in network namespaces
 # with no route out, and end with them.

@@ -1,4 +1,4 @@
-# From the top of the checkout:  docker build -f deploy/Dockerfile -t sandwich-dask:0.1.0 .
+# From the top of the checkout:  docker build -f deploy/Dockerfile -t sandwich-dask:0.2.0 .
 FROM python:3.12-slim
 
 WORKDIR /usr/src/sandwich-dask

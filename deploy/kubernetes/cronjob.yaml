@@ -38,7 +38,7 @@ spec:
               type: RuntimeDefault
           containers:
             - name: sandwich
-              image: sandwich-dask:0.1.0
+              image: sandwich-dask:0.2.0
               args: [run, /etc/sandwich/nightly.toml, --memory-limit, 6GiB]
               env:
                 - name: SOURCE_ROOT

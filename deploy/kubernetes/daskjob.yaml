@@ -13,7 +13,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: sandwich
-          image: &image sandwich-dask:0.1.0
+          image: &image sandwich-dask:0.2.0
           # The operator sets DASK_SCHEDULER_ADDRESS in this pod and in the workers.
           args: [run, /etc/sandwich/nightly.toml]
           env:
