@@ -1,7 +1,7 @@
 """The adaptive and Gaussian filters on real images, beside the default and their rivals.
 
-BM4D and dipy are measured if they are installed. ``python -m bench.adaptive [--large] [COLIN27]``
-adds the volume at ten times the size, and a second brain from the path of ``ch2.nii.gz``.
+BM4D and dipy are measured if they are installed. ``python -m bench.adaptive PART`` runs one part:
+``accuracy``, ``jobs``, or ``large``: the job at ten times the size, on 35 GB of disk.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from bench.harness import python, sandwich
 from tests.noises import KINDS, noise, template, waves
 
 METHODS = ("sandwich", "gaussian", "adaptive")
+VOLUME, LARGE = (512, 768, 768), (1280, 1536, 1536)
 PHOTONS = 30  # at the brightest
 
 
@@ -119,7 +120,7 @@ def across_chunks(truth: np.ndarray) -> None:
     assert change < 0.01
 
 
-def jobs(shape: tuple[int, ...], side: int, rivals: dict[str, float], rounds: int = 1) -> None:
+def jobs(shape: tuple[int, ...], rivals: dict[str, float], rounds: int) -> None:
     fwhm = 2 * math.sqrt(8 * math.log(2))
     commands = {
         "copy": lambda target: python(COPY, source, target),
@@ -130,11 +131,11 @@ def jobs(shape: tuple[int, ...], side: int, rivals: dict[str, float], rounds: in
         ),
         "dask-image, sd 2": lambda target: python(GAUSSIAN, source, target, 2),
     }
-    if math.prod(shape) > 2**30:
+    if shape == LARGE:
         commands = dict(list(commands.items())[:2])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        source = brain.write(folder / "noisy.zarr", shape, (side,) * 3)
+        source = brain.write(folder / "noisy.zarr", shape, (128,) * 3)
         costs = harness.race(commands, folder, rounds)
         left = brain.errors(source, [folder / f"{i}.zarr" for i in range(len(commands))])
     harness.table(
@@ -158,7 +159,8 @@ def jobs(shape: tuple[int, ...], side: int, rivals: dict[str, float], rounds: in
     assert left[1] <= 0.85
 
 
-def run(quick: bool, colin: Path | None = None, large: bool = False) -> None:
+def accuracy(quick: bool, colin: Path | None) -> dict[str, float]:
+    """Gives each rival's processor seconds a cell."""
     brains = {"MNI152": scaled(template()[20:116, 60:156, 60:124])}
     if quick:
         brains = {"MNI152": brains["MNI152"][:56, 20:68, 16:]}
@@ -168,14 +170,23 @@ def run(quick: bool, colin: Path | None = None, large: bool = False) -> None:
     seconds = on_brains(brains, rivals)
     on_others(quick)
     across_chunks(brains["MNI152"])
+    return seconds
+
+
+def run(quick: bool, colin: Path | None = None) -> None:
+    seconds = accuracy(quick, colin)
     if not quick:
-        jobs((512, 768, 768), 128, seconds, 3)
-    if large:
-        jobs((1280, 1536, 1536), 128, seconds)
+        jobs(VOLUME, seconds, 3)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m bench.adaptive")
-    parser.add_argument("colin", nargs="?", type=Path, metavar="COLIN27")
-    parser.add_argument("--large", action="store_true", help="needs 35 GB of disk")
-    run(False, **vars(parser.parse_args()))
+    parser.add_argument("part", nargs="?", choices=["accuracy", "jobs", "large"])
+    parser.add_argument("--colin", type=Path, metavar="ch2.nii.gz", help="a second brain")
+    given = parser.parse_args()
+    {
+        None: lambda: run(False, given.colin),
+        "accuracy": lambda: accuracy(False, given.colin),
+        "jobs": lambda: jobs(VOLUME, {}, 3),
+        "large": lambda: jobs(LARGE, {}, 1),
+    }[given.part]()
