@@ -1,7 +1,7 @@
 """The first pass: fit each variable and keep the fit, or take it from an earlier attempt."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sandwich_dask import errors
@@ -10,6 +10,9 @@ from sandwich_dask.jobs.request import Request
 from sandwich_dask.jobs.resume.workspace import Workspace
 from sandwich_dask.models.grid.local.route import needs_more_knots
 from sandwich_dask.models.grid.methods import method_of
+from sandwich_dask.models.grid.noise import held
+from sandwich_dask.models.grid.posed import Posed
+from sandwich_dask.models.grid.trial import adaptive_looks_better, tiles_to_try
 from sandwich_dask.storage.disk import explaining
 
 
@@ -36,6 +39,22 @@ def _is_of(request: Request, summary: Mapping[str, Any]) -> bool:
     return same_shape and set(summary["dims"]) == set(request.axis)
 
 
+def _solved(posed: Posed) -> tuple[Any, dict[str, Any]]:
+    """The fit and its summary, which for the spline says if another method would do better."""
+    tiles = None
+    if posed.problem.options.method == "sandwich" and not posed.finish.circle:
+        posed = replace(posed, problem=held(posed.problem))
+        tiles = tiles_to_try(posed.problem)  # now, as the fit lets go of them
+    fit: Any = posed.solve()
+    summary, problem = fit.summary(), posed.problem
+    # A large array that few knots hold is a smooth field, and is spared the trial's time.
+    if tiles is not None and (summary["path"] == "local" or not problem.thinned):
+        noise = fit.noise[next(problem.survey.slices())] if problem.grid.per else fit.noise
+        if adaptive_looks_better(tiles, noise):
+            summary["suggested_method"] = "adaptive"
+    return fit, summary
+
+
 def fit_or_resume(
     request: Request,
     index: int,
@@ -55,8 +74,8 @@ def fit_or_resume(
         return Fitted(request, method.resume(request.problem, kept), note["summary"])
 
     earlier = len(recorder.report.warnings)
-    fit = request.posed.solve()
-    summary, issued = fit.summary(), recorder.report.warnings[earlier:]
+    fit, summary = _solved(request.posed)
+    issued = recorder.report.warnings[earlier:]
     other = request.plan.otherwise if summary.get("path") == "local" else None
     recorder.add(bytes_read=(other or request.plan).bytes_read)
     before_saving()

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sandwich_dask.engine.runtime.blas import one_blas_thread
 from sandwich_dask.errors import SandwichWarning, ignoring, listener, scoped
 from sandwich_dask.maths.adaptive.filter import MOST_AXES
 from sandwich_dask.maths.adaptive.risk import tried
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.noise.record import CORRELATED, WHITE, Noise
-from sandwich_dask.models.grid.noise import brief_survey, noise_of
 from sandwich_dask.models.grid.problem import Problem, pose
 from sandwich_dask.models.grid.result.surface import evaluate
 from sandwich_dask.models.grid.survey import Tiles
@@ -87,13 +87,21 @@ def trial(tiles: Tiles, noise: Noise, cells: int) -> Trial:
     return Trial(gain, spread / total, error)
 
 
-def adaptive_looks_better(problem: Problem) -> bool:
+def tiles_to_try(problem: Problem) -> Tiles | None:
+    """Some that the spline reads anyway, unless the options rule the adaptive method out."""
+    survey, chosen = problem.survey, all(given.option is None for given in problem.smoothness)
+    plain = chosen and problem.weights is None and not problem.options.robust
+    if not (plain and 2 <= len(problem.grid.axes) <= MOST_AXES):
+        return None
+    some = survey.glance if problem.thinned or problem.may_be_local else survey.brief
+    return some.tiles(next(survey.slices()))
+
+
+def adaptive_looks_better(tiles: Tiles, noise: Noise) -> bool:
     """Whether the adaptive filter would probably leave a tenth less error than the spline."""
-    if not 2 <= len(problem.grid.axes) <= MOST_AXES:
-        return False
-    index = next(problem.survey.slices())
-    found = trial(brief_survey(problem).tiles(index), noise_of(problem, index), QUICK)
-    return found.saved - 2 * found.doubt > 0.19 * found.spline > 0
+    with one_blas_thread():
+        found = trial(tiles, noise, QUICK)
+    return found.saved - 2 * found.doubt > (1 - 0.9**2) * found.spline > 0
 
 
 def _spline(values: AnyArray, noise: Noise) -> tuple[AnyArray, float]:

@@ -13,9 +13,8 @@ from sandwich_dask.cli.main import main
 from sandwich_dask.jobs import results
 from sandwich_dask.maths.noise.record import Noise
 from sandwich_dask.models.grid.problem import pose
-from sandwich_dask.models.grid.trial import adaptive_looks_better
 from sandwich_dask.models.inputs.options import Options
-from tests.noises import brain, noise, template, waves
+from tests.noises import noise, template, waves
 
 
 def adaptive(values, **options):
@@ -211,7 +210,20 @@ def test_numba_is_not_imported_for_a_small_array():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_it_is_suggested_for_a_brain_and_not_for_waves():
-    added = 0.08 * noise("white", brain().shape)
-    assert adaptive_looks_better(pose(template()[20:84, 70:134, 70:118] + added, None, Options()))
-    assert not adaptive_looks_better(pose(waves(added.shape) + added, None, Options()))
+@pytest.mark.parametrize(
+    ("image", "flags", "suggested"),
+    [
+        ("brain", [], True),
+        ("brain", ["--per", "2"], True),
+        ("brain", ["--fwhm", "2"], False),
+        ("waves", [], False),
+    ],
+)
+def test_a_default_job_suggests_it_where_it_would_do_better(
+    image, flags, suggested, tmp_path, capsys
+):
+    truth = template()[20:148, 50:178, 88:91] if image == "brain" else waves((50, 50, 30))
+    values = truth + 0.05 * noise("white", truth.shape)
+    zarr.create_array(source := tmp_path / "in.zarr", data=values)
+    assert not main(["smooth", str(source), str(tmp_path / "out.zarr"), *flags])
+    assert ("--method adaptive would probably" in capsys.readouterr().out) == suggested

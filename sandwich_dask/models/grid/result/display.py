@@ -131,6 +131,8 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]
         footer.append("method 'adaptive' used the spline, which errs less on this array")
     if "noise" in summary:
         footer.append(noise_line(summary["noise"]))
+    if better := summary.get("suggested_method"):
+        footer.append(f"--method {better} would probably leave clearly less error: it keeps edges")
     return title, rows if columns else [], footer
 
 
