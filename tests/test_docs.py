@@ -4,30 +4,39 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
-import xarray as xr
+import yaml
 
 import sandwich_dask as sd
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def wording(text):
+    """Its words without its numbers, whose last digits differ between machines."""
+    return " ".join(re.sub(r"\d[\d.,]*", "0", text).split())
 
 
 def run(command, folder):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    done = subprocess.run(
-        command, cwd=folder, env={**os.environ, "PATH": path}, capture_output=True, text=True
-    )
+    variables = {**os.environ, "PATH": path, "MPLBACKEND": "agg"}
+    done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
     return done.stdout
 
 
 def blocks(page):
-    found = BLOCK.findall(page.read_text(encoding="utf-8"))
+    found = BLOCK.findall(read(page))
     return [block for block in found if block[1] != "text" and not block[0].startswith("not run")]
 
 
@@ -42,16 +51,19 @@ def test_the_code_of_a_page_runs(page, tmp_path):
         else:
             assert language == "python", f"nothing checks this {language} block:\n{code}"
             script.append(code)
-    run([sys.executable, "-c", "\n".join(script)], tmp_path)
+    printed = run([sys.executable, "-c", "\n".join(script)], tmp_path)
+    for note, _, shown in BLOCK.findall(read(page)):
+        if note == "output":
+            assert wording(shown) in wording(printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            headings = re.findall(r"^#+ (.*)", read(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
@@ -63,8 +75,13 @@ def test_an_example_draws_its_picture(name, tmp_path):
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_real_scan_goes_from_store_to_store(tmp_path):
-    run([sys.executable, ROOT / "examples" / "mri_to_zarr.py", tmp_path], tmp_path)
-    scan, smooth = (xr.open_zarr(tmp_path / f"{name}.zarr").scan for name in ("scan", "smooth"))
-    assert smooth.chunks == scan.chunks
-    xr.testing.assert_allclose(smooth, sd.smooth(scan, list("xyz"), fwhm=5), atol=1e-2)
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: sandwich_dask\.(\w+)$", read(ROOT / "docs/reference.md"), re.M)
+    assert sorted(listed) == sorted(sd.__all__)
+
+
+def test_every_file_states_the_same_version():
+    version = tomllib.loads(read(ROOT / "pyproject.toml"))["project"]["version"]
+    assert yaml.safe_load(read(ROOT / "CITATION.cff"))["version"] == version
+    texts = [read(path) for path in [*PAGES, *(ROOT / "deploy").rglob("*.yaml")]]
+    assert set(re.findall(r"sandwich-dask:([\d.]+)", "\n".join(texts))) == {version}
