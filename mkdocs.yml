@@ -6,6 +6,7 @@ hooks: [docs/hooks.py]
 exclude_docs: |
   hooks.py
   __pycache__/
+extra_css: [site.css]
 watch: [README.md, CONTRIBUTING.md, sandwich_dask]
 
 theme:

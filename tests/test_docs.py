@@ -40,8 +40,8 @@ def blocks(page):
     return [block for block in found if block[1] != "text" and not block[0].startswith("not run")]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path):
+def program(page):
+    """One Python program that does all that the page's blocks do."""
     script = []
     for note, language, code in blocks(page):
         if note.startswith("file: "):
@@ -51,7 +51,12 @@ def test_the_code_of_a_page_runs(page, tmp_path):
         else:
             assert language == "python", f"nothing checks this {language} block:\n{code}"
             script.append(code)
-    printed = run([sys.executable, "-c", "\n".join(script)], tmp_path)
+    return "\n".join(script)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path):
+    printed = run([sys.executable, "-c", program(page)], tmp_path)
     for note, _, shown in BLOCK.findall(read(page)):
         if note == "output":
             assert wording(shown) in wording(printed)

@@ -17,6 +17,7 @@ import zarr
 from nibabel.testing import data_path
 
 import sandwich_dask as sd
+from tests.test_docs import program
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(1200)]
 
@@ -96,6 +97,16 @@ def test_an_installed_copy_works(fresh, wheel, origin, extras):
         assert (fresh.folder / "check.png").read_bytes().startswith(b"\x89PNG")
     else:
         assert re.fullmatch(r".* error: .*\[(nifti|plot)\].*\n", fresh.run(*with_extras, status=2))
+
+
+def test_the_readme_and_the_tutorials_need_only_what_they_install(fresh, wheel):
+    fresh.run("python", "-m", "pip", "install", f"{wheel}[all]")
+    fresh.variables["MPLBACKEND"] = "agg"
+    fresh.run("python", "-c", program(ROOT / "README.md"))
+    for page in sorted((ROOT / "docs/tutorials").glob("*.md")):
+        for line in re.findall(r"^pip install .*", page.read_text("utf-8"), re.MULTILINE):
+            fresh.run(*shlex.split(line))
+        fresh.run("python", "-c", program(page))
 
 
 def test_the_dockerfiles_commands_install_and_run_the_nightly_job(fresh):
