@@ -8,12 +8,13 @@ import dask
 from sandwich_dask.engine.graph.layout import Layout, setting
 from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.engine.runtime.execution import current_client
+from sandwich_dask.maths.weighted.modes import LONGEST
 
 _CORES = 10  # the solver's vectors; the plan of complete data covers the products between them
 _COARSE_BIN = 150  # bytes, with the inner solver's vectors
 _FEWEST_BINS, _MOST_BINS = 2**17, 2**20
 _SLICE = 300  # bytes of statistics and step lengths
-LEAST_CELLS = 2**16  # a smaller fit can afford to minimise its exact criterion
+LEAST_CELLS = 2**15  # a smaller fit can afford to minimise its exact criterion
 _CELL_ARRAYS = 10
 MASK_BYTES = 16  # ``cell_bytes`` for a mask alone
 
@@ -21,7 +22,7 @@ MASK_BYTES = 16  # ``cell_bytes`` for a mask alone
 def suits_cells(layout: Layout) -> bool:
     """Whether the array may be solved in memory, on its cells. They hardly outnumber its core's."""
     cells, most = math.prod(layout.shape), 16 * dask.config.get("sandwich.small-cells", 2**20)
-    short = max(map(len, layout.bands.values())) <= 2100
+    short = max(map(len, layout.bands.values())) <= LONGEST
     return short and LEAST_CELLS <= cells <= min(int(most), 8 * math.prod(layout.core_shape))
 
 

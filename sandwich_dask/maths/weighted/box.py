@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
 from sandwich_dask.maths.linalg.transform import BandProduct
+from sandwich_dask.maths.pspline.axis import MOST_KNOTS
 from sandwich_dask.maths.pspline.spectrum import diagonalise
 from sandwich_dask.maths.weighted.completion import Completion
 from sandwich_dask.maths.weighted.modes import Modes
@@ -84,6 +86,11 @@ def cleared(values: AnyArray, used: AnyArray) -> AnyArray:
 
 @functools.lru_cache(12)
 def modes_of(axis: BoxAxis) -> Modes:
+    if axis.band.columns > MOST_KNOTS:
+        raise InputError(
+            f"With missing cells, so wide a smoother needs {axis.band.columns:,} knots at a time "
+            f"along one axis, and the limit is {MOST_KNOTS:,}. Leave out knots, or give fewer."
+        )
     # Differences have one row for each place, and the curvature's quadrature has two.
     nullity = axis.root.width - 1 if np.diff(axis.root.first).all() else 2
     return Modes.of(axis.band, diagonalise(axis.band, axis.root, nullity, axis.band.columns))

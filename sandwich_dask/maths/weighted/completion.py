@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.maths.linalg.band import AnyArray
-from sandwich_dask.maths.weighted.modes import Modes, Remainder
+from sandwich_dask.maths.weighted.modes import Modes, Remainder, is_separable
 from sandwich_dask.maths.weighted.pyramid import Pyramid
 
 # The squared error that is left on the observed cells, over the gain of the last step.
@@ -35,7 +35,7 @@ class Completion:
     ) -> None:
         self.modes, most = modes, float(weights.max())
         self.weight = 1.0 if 0.25 <= most <= 1 or not most else most
-        self.dtype = np.dtype("f4" if single and self.weight == 1 else "f8")
+        self.dtype = np.dtype("f4" if single and is_separable(modes, self.weight) else "f8")
         self._binary = weights.dtype == bool
         if self._binary:
             self.share = np.ascontiguousarray(weights)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sandwich_dask.errors import ConvergenceWarning, warn
 from sandwich_dask.maths.linalg.band import AnyArray
-from sandwich_dask.maths.linalg.transform import BandProduct
+from sandwich_dask.maths.linalg.transform import BandProduct, banded_h
 from sandwich_dask.maths.pspline.stretch import Stretch, halo
 from sandwich_dask.maths.weighted.box import BoxAxis, solve_box
 from sandwich_dask.maths.weighted.equations import CUTOFF, TOLERANCE
@@ -27,15 +27,14 @@ def coefficients(
     if coarse is not None:
         values, weights = _anchored(values, weights, stretches, coarse)
     axes = {k: BoxAxis(near.band, near.root, near.lam) for k, near in stretches.items()}
-    # An error of a twentieth of the fit's own standard error is below that of cutting the box.
-    share = max(TOLERANCE, math.sqrt(math.prod(map(_leverage, stretches.values()))) / 20)
+    # An error of a tenth of the fit's own standard error adds 1% to its variance.
+    share = max(TOLERANCE, math.sqrt(math.prod(map(_leverage, stretches.values()))) / 10)
     # Data with no noise is solved to its own precision.
     tolerance = max(share * np.nan_to_num(sigma), 1e-6 * float(np.abs(values).max()))
     found = solve_box(values, weights, axes, tolerance)
+    products = {k: BandProduct(near.band, values.dtype) for k, near in stretches.items()}
     for _ in range(_ROBUST_ROUNDS if robust and sigma > 0 else 0):
-        fitted = found.coefficients
-        for k, near in stretches.items():
-            fitted = BandProduct(near.band, fitted.dtype)(fitted, k)
+        fitted = banded_h(products, found.coefficients)
         sizes = np.square(values - fitted) * weights / (CUTOFF * sigma) ** 2
         found = solve_box(values, weights * np.square(1 - np.fmin(sizes, 1)), axes, tolerance)
     if found.error > tolerance:

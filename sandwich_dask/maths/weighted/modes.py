@@ -12,6 +12,7 @@ from sandwich_dask.maths.linalg.transform import rotated_h
 from sandwich_dask.maths.pspline.spectrum import Spectrum
 from sandwich_dask.maths.weighted.equations import penalty
 
+LONGEST = 2100  # samples of an axis whose smoother is formed outright
 _TILE = 32
 _SLAB = 2**16  # cells that all the tiles visit in turn, while they are in the cache
 
@@ -61,8 +62,8 @@ class Tiled:
 class Remainder:
     """``I - S``, for complete data whose weights all equal ``weight``.
 
-    Across a hole its eigenvalues are far below the rounding error of S, so it is never formed
-    as a difference of the two.
+    Across a hole its eigenvalues are far below the rounding error of S, so in float32 it is not
+    formed as a difference of the two. That is possible only if it ``is_separable``.
     """
 
     def __init__(
@@ -70,15 +71,15 @@ class Remainder:
     ) -> None:
         self._modes, self._weight = modes, weight
         self._costs = {k: lam[k] * axis.spectrum.eigenvalues for k, axis in modes.items()}
-        if weight == 1:
+        self._separable = is_separable(modes, weight)
+        if self._separable:
             self._tiles = {
                 k: Tiled(_remainder(modes[k].shapes, costs, dtype), dtype)
                 for k, costs in self._costs.items()
             }
 
     def __call__(self, cells: AnyArray, out: Any = None) -> AnyArray:
-        if self._weight != 1:
-            # Only at a weight of 1 is S a product of the axes' smoothers. This needs float64.
+        if not self._separable:
             shapes = {k: axis.shapes for k, axis in self._modes.items()}
             return np.asarray(np.subtract(cells, rotated_h(shapes, self._shrunk(cells)), out=out))
         first, *others = sorted(self._tiles)
@@ -92,7 +93,7 @@ class Remainder:
 
     def coefficients(self, cells: AnyArray) -> AnyArray:
         """Those of the spline S makes of ``cells``, in their precision."""
-        if self._weight != 1:
+        if not self._separable:
             rotations = {k: axis.spectrum.rotation for k, axis in self._modes.items()}
             return rotated_h(rotations, self._shrunk(cells))
         for k, axis in self._modes.items():
@@ -108,12 +109,20 @@ class Remainder:
         return core
 
 
+def is_separable(modes: Mapping[int, Modes], weight: float) -> bool:
+    """Only at a weight of 1 is S a product of the axes' smoothers, and those must fit in memory."""
+    return weight == 1 and all(len(axis.shapes) <= LONGEST for axis in modes.values())
+
+
 def _remainder(shapes: FloatArray, costs: FloatArray, dtype: Any) -> FloatArray:
     """One axis's ``I - S``, rounded so that in ``dtype`` its rows still sum to exactly zero."""
     if len(shapes) == len(costs):
-        matrix = shapes * (costs / (1 + costs)) @ shapes.T
+        half = shapes * np.sqrt(costs / (1 + costs))
+        matrix = half @ half.T
     else:
-        matrix = np.eye(len(shapes)) - shapes / (1 + costs) @ shapes.T
+        half = shapes / np.sqrt(1 + costs)
+        matrix = np.eye(len(shapes)) - half @ half.T
     unit = 2.0 ** np.frexp(np.abs(matrix).max())[1] * max(float(np.finfo(dtype).eps), 2.0**-40)
-    matrix = np.rint((matrix + matrix.T) / (2 * unit)) * unit
-    return np.asarray(matrix - np.diag(matrix.sum(1)))
+    matrix = np.rint(matrix / unit) * unit
+    matrix[np.diag_indices_from(matrix)] -= matrix.sum(1)
+    return np.asarray(matrix)

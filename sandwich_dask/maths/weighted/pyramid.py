@@ -19,8 +19,9 @@ from sandwich_dask.maths.weighted.modes import Modes, Tiled
 
 # These were tuned for the fewest steps on masks of brains and coasts. No result depends on them.
 _STIFFEST, _RATIO = 2.8, 16
-_NODES_PER_MODE = 2.3
-_BASE, _GAIN, _PINNING, _PASSED_ON = 7.0, 4.0, 0.45, 0.55
+_NODES_PER_MODE = 2.7
+_BASE, _GAIN, _PINNING, _PASSED_ON = 7.0, 4.0, 0.4, 0.55
+_SHIELDED = 0.3
 _WORTH_COARSENING = 0.75
 _TRUST = 0.01  # in a coarser grid's guess, as a weight for each cell
 
@@ -47,7 +48,7 @@ class Pyramid:
         places = {k: axis.places for k, axis in modes.items()}
         sizes = {k: np.ones(len(x)) for k, x in places.items()}
         self._grids = [_Grid([], [], np.ones((), dtype), np.array(_BASE, dtype), root)]
-        stiffness, scale, least = _STIFFEST, 1.0, _least_stiffness(costs, dtype)
+        stiffness, skipped, least = _STIFFEST, math.inf, _least_stiffness(costs, dtype)
         while stiffness > least:
             down, up = [], []
             for k, axis in modes.items():
@@ -60,13 +61,17 @@ class Pyramid:
             if share.dtype == bool and not down and len(self._grids) == 1:
                 # Only the holes count here, and nothing pins them.
                 self._grids[0] = last._replace(freedom=last.freedom + _GAIN / stiffness)
-                scale /= 1 + scale / stiffness
+                skipped = stiffness
             else:
-                load = scale * _through(down, load)
+                load = _through(down, load)
                 cells = _outer(sizes, root.ndim, dtype)
                 spring = stiffness * cells
+                if len(self._grids) == 1 and skipped < math.inf:
+                    # The rim of a solid region shields its inside, which lone cells cannot do.
+                    crowding = float((load * load / cells).sum() / max(load.sum(), 1e-30))
+                    load = load / (1 + crowding / (_SHIELDED * skipped))
                 freedom, fade = _GAIN / (spring + _PINNING * load), spring / (spring + load)
-                load, scale = load / (1 + load / (_PASSED_ON * spring)), 1.0
+                load = load / (1 + load / (_PASSED_ON * spring))
                 if down:
                     self._grids.append(_Grid(down, up[::-1], cells, freedom, fade))
                 else:
@@ -133,9 +138,11 @@ def _splines(places: FloatArray, count: Any, period: float | None) -> tuple[Floa
     """Cubic splines at ``places``, one for each of ``count`` even nodes; and those nodes."""
     basis = Basis.even(places, count - (period is None), 3, period)
     matrix = basis.evaluate(places).dense()
-    # Left to themselves, the splines that barely reach the ends would be far too free.
     if period is None:
-        unfold = np.pad(np.eye(count), ((1, 1), (0, 0)), "reflect", reflect_type="odd")
+        # Left to themselves, the splines that barely reach the ends would be far too free.
+        matrix[:, 1:3] += np.outer(matrix[:, 0], [2, -1])
+        matrix[:, -3:-1] += np.outer(matrix[:, -1], [-1, 2])
     else:
-        unfold = np.eye(count)[np.arange(-1, count + 2) % count]
-    return matrix @ unfold, basis.origin + basis.unit * np.arange(count)
+        for repeat in (0, count + 1, count + 2):
+            matrix[:, 1 + (repeat - 1) % count] += matrix[:, repeat]
+    return matrix[:, 1 : count + 1], basis.origin + basis.unit * np.arange(count)

@@ -59,6 +59,7 @@ class Problem:
     survey: Survey
     mask: Any = None  # like ``weights``, checked to broadcast against the array
     weights: Any = None
+    has_holes: bool = False  # the survey saw some
 
     @property
     def weighted(self) -> bool:
@@ -103,10 +104,14 @@ class Problem:
         """Whether, with these knots, the core would cost more than a halo."""
         axes = self.grid.axes
         core = math.prod(axis.knots + axis.degree if axis.knots else 1 for axis in axes)
+        samples, cells = math.prod(map(len, axes)), math.prod(self.grid.shape)
+        carries = cells > max(samples, knot_rules.SMALL_COEFFICIENTS) and 8 * core > samples
+        if carries and (self.weighted or self.has_holes):
+            return True  # each step of the global solver would rotate the core of every slice
         longest = max((axis.knots for axis in axes if axis.kind == P_SPLINE), default=0)
         return longest > (
             knot_rules.SMALL_KNOTS if self.knots_are_open else MOST_KNOTS
-        ) or core > max(knot_rules.SMALL_COEFFICIENTS, math.prod(map(len, axes)) // 4)
+        ) or core > max(knot_rules.SMALL_COEFFICIENTS, samples // 4)
 
     def with_knots(self, counts: Sequence[int]) -> "Problem":
         pairs = zip(self.grid.axes, counts, strict=True)

@@ -33,7 +33,10 @@ _COARSE_COEFFICIENTS = 2**18
 def solve(problem: Problem) -> tuple[Problem, Solution]:
     """Read the data now. The problem comes back with the knots that the data called for."""
     if not (problem.thinned or problem.may_be_local):
-        return problem, _solve_globally(problem)
+        holed, survey = replace(problem, has_holes=True), problem.survey.brief
+        if not (holed.may_be_local and np.isnan(survey.tiles(next(survey.slices())).values).any()):
+            return problem, _solve_globally(problem)
+        problem = holed
 
     # A smooth field is told from a few tiles, and the whole array's fit will show what they missed.
     glanced = replace(problem, survey=problem.survey.glance)

@@ -1,7 +1,8 @@
 """Evaluating a local fit: each box of the output from the source's cells under it and its halo."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from sandwich_dask.maths.pspline.stretch import Stretch
 
 _WIDEST_BAND = 160  # past this, weights on the samples cost more than solving for coefficients
 _TILE_CELLS = 2**21
+_LONGEST_SIDE = 512  # of a box with holes, each of whose axes takes a spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ class BoxSmoother:
     has_coarse: bool
     robust: bool
     blank: bool  # the output is on the input's grid, and NaN at its holes
+    tiles: Mapping[int, int] | None  # the sides to cut a box with holes to, unless that is done
     _products: dict[Any, BandProduct] = field(default_factory=dict)
 
     def __call__(self, region: Region, box: Region, *cells: AnyArray) -> AnyArray:
@@ -72,14 +75,24 @@ class BoxSmoother:
             for (k, rows), lam in zip(self.rows.items(), self.lam[index], strict=True)
         }
         given = cells[: len(cells) - self.has_coarse]
-        if len(given) == 1 and not self.robust:
+        # A glance at a few cells spares a box that is all holes the work of a complete one.
+        plain = len(given) == 1 and not self.robust
+        if plain and np.isfinite(cells[0][(slice(None, None, 16),) * len(box)]).all():
             with np.errstate(invalid="ignore", over="ignore"):
                 out = self._complete(stretches, region, cells[0])
                 if np.isfinite(out.sum()):
                     return out
+        if self.tiles is not None:
+            # The survey saw no holes, so this box was not cut for them.
+            return replace(self, tiles=None)._in_tiles(self.tiles, index, region, box, cells)
         from sandwich_dask.maths.weighted import local as weighted
 
         values, used, weights = weigh_cells(self.has_mask, region, *given)
+        shown = used[_within(region, box)] if self.blank and not self.has_coarse else None
+        if shown is not None and not shown.any():
+            return np.full(shown.shape, np.nan, self.precision)
+        if weights is None and not self.robust and used.all():
+            return self._complete(stretches, region, values)
         out = weighted.coefficients(
             values.astype(self.precision, copy=False),
             used if weights is None else weights,
@@ -88,13 +101,37 @@ class BoxSmoother:
             self.robust,
             cells[-1] if self.has_coarse else None,
         )
-        for k, near in stretches.items():
-            out = BandProduct(self._band(k, near, region), out.dtype)(out, k)
-        if self.blank and not self.has_coarse:
-            own = (
-                slice(r.start - b.start, r.stop - b.start) for r, b in zip(region, box, strict=True)
+        bands = {k: self._band(k, near, region) for k, near in stretches.items()}
+        out = banded_h({k: BandProduct(band, out.dtype) for k, band in bands.items()}, out)
+        return out if shown is None else np.where(shown, out, np.nan)
+
+    def _in_tiles(
+        self,
+        sides: Mapping[int, int],
+        index: tuple[int, ...],
+        region: Region,
+        box: Region,
+        cells: Sequence[AnyArray],
+    ) -> AnyArray:
+        out = np.empty(
+            [1 if k in self.per else r.stop - r.start for k, r in enumerate(region)], self.precision
+        )
+        cuts = []
+        for k, r in enumerate(region):
+            side = r.stop if k in self.per else sides.get(k, r.stop)
+            cuts.append(
+                [
+                    slice(max(a, r.start), min(a + side, r.stop))
+                    for a in range(r.start // side * side, r.stop, side)
+                ]
             )
-            out = np.where(used[tuple(own)], out, np.nan)
+        for tile in itertools.product(*cuts):
+            needed = tuple(
+                slice(*self.rows[k].reach(t.start, t.stop)) if k in self.rows else t
+                for k, t in enumerate(tile)
+            )
+            parts = [a[_within(needed, box)] for a in cells]
+            out[_within(tile, region)] = self._slice(index, tile, needed, parts)
         return out
 
     def _complete(
@@ -129,6 +166,11 @@ class BoxSmoother:
         return product
 
 
+def _within(part: Region, whole: Region) -> Region:
+    pairs = zip(part, whole, strict=True)
+    return tuple(slice(p.start - w.start, p.stop - w.start) for p, w in pairs)
+
+
 def slices_of(region: Region, per: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Region]]:
     """Each slice along ``per`` that a region meets: its index, and its part of the region."""
     for local in np.ndindex(*(region[k].stop - region[k].start for k in per)):
@@ -146,10 +188,10 @@ def map_boxes(
     dtype: Any,
 ) -> Any:
     """``function`` on each box, lazily in ``chunks``, or with None now."""
-    shape = [len(rows[k]) if k in rows else n for k, n in enumerate(source.array.shape)]
+    shape = _shape(source, rows)
     reach = {k: along.reach for k, along in rows.items()}
     # Across a large hole the fit is not local, so there the boxes must not follow the chunks.
-    tiles = _tiles(shape, rows) if source.holes else None
+    tiles = tile_sides(source, rows) if source.holes else None
     return map_halo(
         step,
         function,
@@ -162,12 +204,22 @@ def map_boxes(
     )
 
 
-def _tiles(shape: Sequence[int], rows: Mapping[int, Rows]) -> dict[int, int]:
+def _shape(source: Source, rows: Mapping[int, Rows]) -> list[int]:
+    return [len(rows[k]) if k in rows else n for k, n in enumerate(source.array.shape)]
+
+
+def tile_sides(source: Source, rows: Mapping[int, Rows]) -> dict[int, int]:
     """Sides that the shape and the halos alone determine: powers of two, as most chunks are."""
     sides: dict[int, int] = {}
-    room = float(_TILE_CELLS)
+    shape, room = _shape(source, rows), float(_TILE_CELLS)
     for done, k in enumerate(sorted(rows, key=lambda k: shape[k])):
-        side = max(room ** (1 / (len(rows) - done)), 3 * rows[k].halo, 1)
+        longest = _LONGEST_SIDE if len(rows) > 1 else room
+        side = max(min(room ** (1 / (len(rows) - done)), longest), 3 * rows[k].halo, 1)
         sides[k] = min(2 ** round(np.log2(side)), shape[k])
         room /= sides[k]
+    if len(rows) > 1:
+        # Carried slices are solved together, so the shape must fix which.
+        for k in sorted(set(range(len(shape))) - set(rows), reverse=True):
+            sides[k] = min(2 ** int(np.log2(max(room / 4, 1))), shape[k])
+            room /= sides[k]
     return sides

@@ -21,7 +21,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.pspline.rows import Coefficients, Rows, RowsAt
 from sandwich_dask.maths.pspline.stretch import halo
-from sandwich_dask.models.grid.result.local import BoxSmoother, map_boxes
+from sandwich_dask.models.grid.result.local import BoxSmoother, map_boxes, tile_sides
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.inputs.arguments import whole_number
 
@@ -120,7 +120,7 @@ def local_rows(
     assert solution.source is not None
     rows = {}
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
-        lams, order = solution.lam[..., i], orders[i] if orders else 0
+        lams, order = solution.lam[solution.cells > 0, i], orders[i] if orders else 0
         cells = max(
             halo(axis, float(lam), solution.source.tolerance) for lam in (lams.min(), lams.max())
         )
@@ -214,6 +214,7 @@ def _smoother(grid: Grid, solution: Solution, rows: Mapping[int, Rows], blank: b
         has_coarse=source.coarse is not None,
         robust=source.robust,
         blank=blank,
+        tiles=None if source.holes else tile_sides(source, rows),
     )
 
 

@@ -23,7 +23,7 @@ from sandwich_dask.engine.weighted.observed import (
     weigh_cells,
 )
 from sandwich_dask.engine.weighted.plan import LEAST_CELLS, suits_cells
-from sandwich_dask.engine.weighted.products import gathered
+from sandwich_dask.engine.weighted.products import computed, gathered
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.models.grid.problem import ALL_MISSING, Problem
@@ -39,7 +39,7 @@ class Reader:
     def __init__(self, problem: Problem) -> None:
         grid = self._grid = problem.grid
         self.cellwise, self.has_holes = suits_cells(problem.layout), False
-        self.cellwise &= math.prod(grid.shape) >= LEAST_CELLS * math.prod(grid.slices)
+        self.cellwise &= math.prod(grid.shape) >= LEAST_CELLS // 16 * math.prod(grid.slices)
         self.cellwise &= all(axis.penalty_order <= 2 for axis in grid.axes)
         self.small = problem.small or self.cellwise
         self._has_weights = problem.weights is not None or problem.options.robust
@@ -100,7 +100,8 @@ class Reader:
         dtype = np.float32 if self._has_weights else bool
         cells = cells_of(self.layout, not self.small)
         weights = cells.map("weights", function, observed.holes, observed.values, dtype=dtype)
-        return self.as_given(binned(weights, counts))
+        means = binned(weights, counts)
+        return self.as_given(weights if means is weights else computed(means))
 
     def as_given(self, array: Any) -> Any:
         """In memory, if the input was."""

@@ -121,3 +121,12 @@ def test_a_slope_s_error_has_the_slope_s_units():
     error = fit.standard_error({"z": 1})
     assert error.attrs["units"] == "K m-1"
     assert_allclose(error, float(fit.sigma) * Oracle(heat.values, 1, (49,), (3.0,)).error((1,)) / 2)
+
+
+def test_on_a_cluster(client, estimated, monkeypatch):
+    monkeypatch.setattr("sandwich_dask.models.grid.weighted.solve.EXACT_CELLS", 0)
+    y, w = dense.noisy((60, 70)), weights_of("weighted", (60, 70))
+    with as_if_large():
+        fit = sd.fit(da.from_array(y, 35), weights=w, knots=6, lam=20.0)
+        found = fit.standard_error().compute() / fit.sigma
+    assert worst(found, Oracle(y, w, (6, 6), (20.0, 20.0)).error(), w > 0) < 0.1
