@@ -100,6 +100,12 @@ def test_a_jobs_widths_are_shown_with_their_units(tmp_path):
     assert text.split()[-6:] == ["time", "3", "d", "x", "2.5", "km"]
 
 
+def test_years_are_shown_in_the_axis_own_calendar():
+    years = xr.date_range("2000", periods=40, freq="YS", calendar="360_day", use_cftime=True)
+    series = xr.DataArray(noise("white", (40,)), {"time": years})
+    assert repr(series.sandwich.fit(fwhm="10y")).splitlines()[2].endswith(" 10 y")
+
+
 def test_given_widths_read_nothing():
     def unreadable(block):
         raise AssertionError

@@ -13,9 +13,10 @@ from sandwich_dask.maths.noise.slices import NoiseBySlice
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.selection.criterion import Criterion
 from sandwich_dask.models.grid.result.solution import Grid, Solution
+from sandwich_dask.options.units import unit as unit_named
 
 _COLUMNS = ("basis", "knots", "degree", "penalty_order", "period", "lam", "axis_edf", "fwhm")
-_TIMES = {"y": 31_557_600, "d": 86_400, "h": 3_600, "min": 60}  # in seconds
+_TIMES = ("y", "d", "h", "min")
 
 
 def summary(
@@ -58,6 +59,7 @@ def of_grid(grid: Grid) -> dict[str, Any]:
         "dims": names,
         "per": [str(grid.dimensions.name(k)) for k in grid.per],
         "units": dict(zip(names, units, strict=True)),
+        "calendar": next((scale.calendar for scale in grid.scales if scale.calendar), None),
     }
 
 
@@ -123,7 +125,8 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]
     rows = [["axis", *(column.removeprefix("axis_") for column in columns)]]
     for name in summary["dims"]:
         units = dict.fromkeys(("period", "fwhm"), summary.get("units", {}).get(name))
-        rows.append([name, *(_measure(summary[c][name], units.get(c)) for c in columns)])
+        cells = (_measure(summary[c][name], units.get(c), summary.get("calendar")) for c in columns)
+        rows.append([name, *cells])
     footer = [
         ", ".join(f"{key} {_cell(summary[key])}" for key in ("edf", "sigma", "gcv") if spline)
     ] * spline
@@ -136,14 +139,15 @@ def _table(summary: Mapping[str, Any]) -> tuple[str, list[list[str]], list[str]]
     return title, rows if columns else [], footer
 
 
-def _measure(value: Any, unit: str | None) -> str:
+def _measure(value: Any, unit: str | None, calendar: str | None) -> str:
     """With its unit, if it has one. A time takes the longest unit that suits it."""
     if not unit or _cell(value) == "-":
         return _cell(value)
     values = np.array(value, dtype=float)
     if unit == "s":
-        unit = next((name for name, size in _TIMES.items() if np.nanmax(values) >= 2 * size), "s")
-        values = values / _TIMES.get(unit, 1)
+        sizes = {name: known.size for name in _TIMES if (known := unit_named(name, calendar))}
+        unit = next((name for name, size in sizes.items() if np.nanmax(values) >= 2 * size), "s")
+        values = values / sizes.get(unit, 1)
     return f"{_cell(values)} {unit}"
 
 
