@@ -134,6 +134,12 @@ def _advise_on_bare_width(problem: Problem) -> None:
 def _look_at_data(problem: Problem, finish: Finish) -> bool:
     """Read the survey now, and warn of a likely mark. Returns whether to look at the result."""
     sample = _sample(problem)
+    if signs.holds_labels(sample):
+        warn(
+            "The data is flat patches of whole numbers, as labels and atlases are, and labels have "
+            "no mean. If so, smooth a map of 0 and 1 for each region, or give it as a mask."
+        )
+        return False
     far = signs.outlying_mark(sample, bool(problem.options.robust))
     mark = signs.padding_mark(sample) if far is None else far
     # A limit that the user or the file states is a value that the data may well rest on.

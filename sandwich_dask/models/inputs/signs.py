@@ -1,4 +1,4 @@
-"""What a sample of the data gives away: a mark that nobody declared, and a floor of zero.
+"""What a sample of the data gives away: a mark that nobody declared, labels, and a floor of zero.
 
 A sample is the survey's: floats of shape (tiles, replicates, *tile), with NaN where missing.
 """
@@ -13,6 +13,7 @@ _CUSTOMARY = {99, 999, 9999, 99999, 999999, 99.9, 99.99, 999.9, 999.99, 9999.9, 
 _CUSTOMARY |= {32767, 32768, 65535, 2**31 - 1, 2**31}
 _HUGE = 1e15
 _LEAST_SHARE = 0.02  # of the cells, for a region to count as large
+_ROUGH = 1.15  # MNI152 has 0.7 at 1 mm and 1.05 at 2 mm; with resampled noise, 1.23
 _MOST_TILES = 4  # whose regions are traced
 _MOST_CELLS = 2**16  # of those that are sorted
 
@@ -43,7 +44,8 @@ def padding_mark(sample: AnyArray) -> float | None:
     """A value that fills a large region, beside noisy data that does not run smoothly into it.
 
     Dry land in a rain field and a saturated patch are large regions too. But there the data
-    approaches the value from one side, and comes as near as its noise allows.
+    approaches the value from one side, and comes as near as its noise allows. Clean data
+    counts only if its whole range is less than its distance from the value, as a sea's in kelvin.
     """
     found, counts = np.unique(_thinned(sample), return_counts=True)
     if len(found) < 8 or counts.max() < _LEAST_SHARE * counts.sum():
@@ -65,9 +67,36 @@ def padding_mark(sample: AnyArray) -> float | None:
         return None
     # Beside a region that is only the commonest count, the data moves by a count or two.
     least = np.diff(found).min()
-    is_crossed = min(np.mean(rise > 0), np.mean(rise < 0)) > 0.05 and noise > 2 * least
-    is_cliff = np.quantile(np.abs(rise), 0.1) > max(noise, 2 * least)
-    return as_written(mark) if is_crossed or is_cliff else None
+    if min(np.mean(rise > 0), np.mean(rise < 0)) > 0.05 and noise > 2 * least:
+        return as_written(mark)  # the data lies on both sides of it
+    if (cliff := np.quantile(np.abs(rise), 0.1)) <= max(noise, 2 * least):
+        return None
+    data = np.where(marked, np.nan, sample)
+    low, middle, high = np.quantile(np.abs(_thinned(data) - mark), [0.01, 0.5, 0.99])
+    # Rain over a threshold has a cliff too, but one that is low beside its long tail.
+    is_rain = high - middle > 3 * (middle - low) and cliff < 0.7 * middle
+    return as_written(mark) if cliff > high - low or (not is_rain and _is_rough(data)) else None
+
+
+def _is_rough(sample: AnyArray) -> bool:
+    """Whether second differences exceed the first: by 1.73 in white noise, and less in a ramp."""
+    axes = [k for k in range(2, sample.ndim) if sample.shape[k] > 2]
+    first, second = (
+        np.concatenate([_thinned(np.abs(np.diff(sample, n, k))) for k in axes]) for n in (1, 2)
+    )
+    return bool(second.size and np.median(second) > _ROUGH * np.median(first))
+
+
+def holds_labels(sample: AnyArray) -> bool:
+    """Whether it is flat patches of many whole numbers, which jump where a ramp would step by 1."""
+    values = np.unique(_thinned(sample))
+    if not 6 <= len(values) <= 4096 or (values % 1).any():
+        return False
+    tiles = sample[:_MOST_TILES]
+    steps = np.abs(np.diff(tiles))[tiles[..., 1:] != 0]
+    jumps = steps[steps > 0]
+    least = np.diff(values).min()
+    return bool(0 < jumps.size < 0.15 * np.isfinite(steps).sum() and np.median(jumps) > 1.5 * least)
 
 
 def has_floor(sample: AnyArray) -> bool:
