@@ -11,6 +11,9 @@ from sandwich_dask.jobs.report import Report
 from sandwich_dask.models.grid.result.display import as_text
 from sandwich_dask.options.table import FLAGS, Is, is_default, keys
 
+# These are spelt out, since a bare width on a map could be taken to count pixels.
+_MAP_UNITS = {"m": "m", "ft": "ft", "degree": "deg", "degrees_north": "deg", "degrees_east": "deg"}
+
 
 def describe(report: Report) -> str:
     lines = _planned(report) if report.status == "planned" else _finished(report)
@@ -72,8 +75,10 @@ def _repeating(settings: Mapping[str, Any], name: str, fit: Mapping[str, Any]) -
     widths = _by_dim(fit.get("fwhm"))
     # An axis too short to show a width has its lam.
     lams = {dim: lam for dim, lam in _by_dim(fit.get("lam")).items() if dim not in widths}
+    units = {dim: _MAP_UNITS.get(name, "") for dim, name in fit.get("units", {}).items()}
+    spelt = {dim: _spelt(width) + units.get(dim, "") for dim, width in widths.items()}
     words = []
-    for key, value in (shown | {"fwhm": widths, "lam": lams}).items():
+    for key, value in (shown | {"fwhm": spelt, "lam": lams}).items():
         if value not in (None, {}, []) and not is_default(key, value):
             words += [FLAGS[key].flag, _spelt(value, ":" if key == "clip" else ",")][
                 : 1 + (value is not True)

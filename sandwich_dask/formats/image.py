@@ -13,7 +13,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.formats.cf.packing import result_attrs, unpack
 from sandwich_dask.formats.common import axes as geometry
 from sandwich_dask.formats.common.axes import Axis
-from sandwich_dask.formats.common.base import LazyArray, Output, Variable
+from sandwich_dask.formats.common.base import LazyArray, Output, Source, Variable
 from sandwich_dask.formats.common.reading import FileArray, Region, lazily
 from sandwich_dask.formats.common.tree import Node, unnamed_dims
 from sandwich_dask.formats.common.units import MILLIMETER
@@ -115,7 +115,7 @@ class Image:
         return [self.name]
 
     def variables(self, names: Sequence[str], dims: Sequence[str]) -> list[Variable]:
-        if names:
+        if names and not self.name:
             raise InputError(
                 f"{self.where} is a single array, with no variable {names[0]!r}. Leave out --var."
             )
@@ -204,3 +204,25 @@ def image_of(source: Any, name: str) -> Image | None:
     whole = source.variable.whole or source.variable
     axes = tuple(map(Axis.stated, whole.dims))
     return Image(source.format, source.where, whole.data, axes, region=source.variable.region)
+
+
+def image_from(variable: Variable, source: Source) -> Image:
+    """A dataset's variable, alone. Up to three axes with no names are z, y and x."""
+    whole, axes = variable.whole or variable, []
+    is_bare = whole.dims == unnamed_dims(len(whole.dims)) and len(whole.dims) <= 3
+    for k, dim in enumerate(whole.dims):
+        name, x = "zyx"[k - len(whole.dims)] if is_bare else dim, whole.coords.get(dim, ())
+        steps = np.diff(x) if len(x) > 1 else np.zeros(1)
+        if steps.dtype.kind not in "iuf" or np.ptp(steps) > 1e-3 * abs(steps.mean()):
+            raise InputError(
+                f"{dim!r} of {source.where} is not evenly spaced, as an image's axes are. "
+                "End the target's name in .zarr, without .ome, or in .nc."
+            )
+        axes.append(Axis.stated(name, steps.mean(), whole.units.get(dim), next(iter(x), 0)))
+    return Image(
+        *(source.format, source.where, whole.data, tuple(axes)),
+        name=variable.name,
+        no_data=variable.no_data,
+        missing=variable.missing,
+        region=variable.region,
+    )

@@ -36,15 +36,15 @@ def choose(source: Source, variable: Variable, where: str) -> Variable:
     return source.variables([name for name in names if name], ())[0]
 
 
-def align(mask: Variable, variable: Variable, where: str) -> da.Array:
+def align(mask: Variable, variable: Variable, where: str, is_renamed: bool = False) -> da.Array:
     """``mask``, lazily, with as many axes as ``variable``: each of its length, or of length 1.
 
     A hole in the mask becomes 0, as a cell that is not to be used. For a part of a source, the mask
-    may cover the whole.
+    may cover the whole. If the variable ``is_renamed``, the mask may still have the old names.
     """
     if variable.whole and variable.region:
         with suppress(InputError):
-            whole = align(mask, variable.whole, where)
+            whole = align(mask, variable.whole, where, is_renamed)
             cuts = zip(variable.region, whole.shape, strict=True)
             return cast("da.Array", whole[tuple(p if n > 1 else slice(None) for p, n in cuts)])
 
@@ -65,7 +65,7 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
             )
 
     sizes = dict(zip(variable.dims, variable.data.shape, strict=True))
-    dims = _matching_dims(mask, variable)
+    dims = _matching_dims(mask, variable, is_renamed)
     for dim, own, size in zip(dims, mask.dims, mask.data.shape, strict=True):
         # One slice of a scan is not a mask for all of it, though one time step is.
         spreads = size == 1 and not (mask.affine is not None and own in ("x", "y", "z"))
@@ -73,7 +73,8 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
             raise another_grid(
                 f"it has {dict(zip(mask.dims, mask.data.shape, strict=True))}, not {sizes}"
             )
-        if size > 1 and own in mask.coords and dim in variable.coords:
+        is_recast = is_renamed and mask.roles.get(own) != variable.roles.get(dim)
+        if size > 1 and own in mask.coords and dim in variable.coords and not is_recast:
             theirs, ours = mask.coords[own], variable.coords[dim]
             given, wanted = unit_of(mask.units.get(own)), unit_of(variable.units.get(dim))
             if given and wanted and given != wanted and theirs.dtype.kind in "iuf":
@@ -93,9 +94,11 @@ def align(mask: Variable, variable: Variable, where: str) -> da.Array:
     return data
 
 
-def _matching_dims(mask: Variable, variable: Variable) -> tuple[str, ...]:
+def _matching_dims(mask: Variable, variable: Variable, is_renamed: bool) -> tuple[str, ...]:
     """For each of the mask's axes, the variable's dimension that it runs along; "" for none."""
-    if all(each.dims != unnamed_dims(len(each.dims)) for each in (mask, variable)):
+    are_named = all(each.dims != unnamed_dims(len(each.dims)) for each in (mask, variable))
+    is_alike = mask.data.shape == variable.data.shape
+    if are_named and not (is_renamed and (is_alike or set(mask.dims) - set(variable.dims))):
         return mask.dims
     spare = ("",) * len(mask.dims)
     if mask.affine is not None or variable.affine is not None:

@@ -11,8 +11,8 @@ ANGLES = "directions, smoothed on the circle"
 _DURATIONS = {"days": 86400, "h": 3600, "min": 60}
 
 
-def in_brief(variable: Variable, smoothed: Sequence[str]) -> str:
-    """One line, for a run's summary."""
+def in_brief(variable: Variable, smoothed: Sequence[str], given: Sequence[float] = ()) -> str:
+    """One line, for a run's summary. ``given`` are the user's marks of missing cells."""
 
     def axis(dim: str) -> str:
         notes = [
@@ -28,11 +28,12 @@ def in_brief(variable: Variable, smoothed: Sequence[str]) -> str:
     if carried := [axis(dim) for dim in variable.dims if dim not in smoothed]:
         parts.append(f"carried along {', '.join(carried)}")
     parts += [ANGLES] * bool(variable.turn)
-    return "; ".join([*parts, f"missing cells: {missing(variable)}"])
+    return "; ".join([*parts, f"missing cells: {missing(variable, given)}"])
 
 
-def missing(variable: Variable) -> str:
-    marks = [*variable.missing, *["NaN"] * (variable.data.dtype.kind == "f")]
+def missing(variable: Variable, given: Sequence[float] = ()) -> str:
+    marks = [f"the value {value:g}" for value in given]
+    marks += [*variable.missing, *["NaN"] * (variable.data.dtype.kind == "f")]
     return ", ".join(dict.fromkeys(marks)) or "none declared"
 
 

@@ -1,16 +1,15 @@
-"""NIfTI 1 and 2 in one file, plain or gzipped."""
+"""NIfTI 1 and 2, plain or gzipped. A pair of .hdr and .img is read, and becomes one file."""
 
 import io
 import json
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.nifti1 import Nifti1Extension, Nifti1Header
-from nibabel.nifti2 import Nifti2Header
+from nibabel.nifti1 import Nifti1Extension, Nifti1Header, Nifti1PairHeader
+from nibabel.nifti2 import Nifti2Header, Nifti2PairHeader
 from nibabel.spatialimages import HeaderDataError
 
 from sandwich_dask.errors import InputError
@@ -24,15 +23,12 @@ from sandwich_dask.formats.common.tree import AXES, RECORD
 from sandwich_dask.formats.common.views import reverse_axes
 from sandwich_dask.formats.image import Image
 from sandwich_dask.formats.zarr.write import as_json
+from sandwich_dask.models.inputs.scans import DIMS, drop_statistic, label_refusal
 from sandwich_dask.storage.location import Location
 
-_DIMS = "xyztuvw"
-_AFNI, _COMMENT, _CIFTI = 4, 6, 32  # extension codes
-_STATISTICS = range(2, 25)  # intent codes, as are the next two
-_LABELS = (1002, 1003, 2002)
-_NO_GRID = (1008, 1009, *range(3000, 3100))
+_COMMENT, _CIFTI = 6, 32  # extension codes
+_NO_GRID = (1008, 1009, *range(3000, 3100))  # intent codes
 _OUR_COMMENT = f'{{"{RECORD}":'.encode()
-_AFNI_STATISTICS = rb'(?s)<AFNI_atr[^>]*"(BRICK_STAT\w*|FDRCURVE\w*|MDFCURVE\w*)".*?</AFNI_atr>'
 # By the bits of xyzt_units. Every reader takes a scan that states none to be in mm and seconds.
 _SPACE_UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}
 _TIME_UNITS = {16: "msec", 24: "usec", 32: "Hz", 40: "ppm", 48: "rad/s"}
@@ -55,24 +51,19 @@ class NiftiImage(Image):
         header = self.header.copy()
         header.set_data_dtype(output.data.dtype)
         header.set_slope_inter(1, 0)
+        header["magic"] = header.single_magic
         header.set_data_offset(0)  # nibabel then puts the data right after the extensions
         if output.suffix:
             header["cal_min"] = header["cal_max"] = 0
-        if output.suffix or header["intent_code"] in _STATISTICS:
             header.set_intent("none")
-        if header["descrip"].item().startswith(b"SPM{"):  # where SPM keeps the statistic's law
-            header["descrip"] = b""
+        drop_statistic(header)
         if self.region:
             _cut(header, self.region)
         record = {RECORD: as_json(output.record)}
-        if self.dims != tuple(_DIMS[: len(self.dims)]):
+        if self.dims != tuple(DIMS[: len(self.dims)]):
             record[AXES] = self.dims
         header.extensions[:] = [
-            Nifti1Extension(_AFNI, re.sub(_AFNI_STATISTICS, b"", kept.content))
-            if kept.code == _AFNI
-            else kept
-            for kept in header.extensions
-            if not kept.content.startswith(_OUR_COMMENT)
+            kept for kept in header.extensions if not kept.content.startswith(_OUR_COMMENT)
         ]
         header.extensions.append(Nifti1Extension(_COMMENT, json.dumps(record).encode()))
         with creating(path) as file:
@@ -101,8 +92,14 @@ def _cut(header: Any, region: Sequence[slice]) -> None:
     header.set_data_shape(shape)
 
 
-def open_nifti(location: Location) -> NiftiImage:
-    where, header = str(location), _read_header(location)
+def open_pair(location: Location, head: Location, body: Location) -> NiftiImage:
+    """``location`` is one of the two."""
+    return replace(open_nifti(head, body), companions=(body if location == head else head,))
+
+
+def open_nifti(location: Location, body: Location | None = None) -> NiftiImage:
+    """``body`` holds the voxels, if they do not follow the header."""
+    where, header = str(location), _read_header(location, body is not None)
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
     intent = int(header["intent_code"])
     if min(shape, default=0) < 1:
@@ -117,31 +114,30 @@ def open_nifti(location: Location) -> NiftiImage:
             f"{where} holds {header.get_value_label('datatype')} voxels, not real numbers. "
             "Save each part or colour as a scan of its own."
         )
-    offset = int(number(header["vox_offset"], "vox_offset", where)) or header.single_vox_offset
-    voxels = reverse_axes(raw_array(location, offset, shape[::-1], dtype))
+    offset = int(number(header["vox_offset"], "vox_offset", where))
+    offset = offset or (0 if body else header.single_vox_offset)
+    voxels = reverse_axes(raw_array(body or location, offset, shape[::-1], dtype))
     if np.isfinite(header["scl_slope"]) and header["scl_slope"]:
         line = {"scale_factor": float(header["scl_slope"])}
         line["add_offset"] = number(header["scl_inter"], "scl_inter", where)
         voxels = unpack(voxels, line, where)
 
     affine, axes = _geometry(header, where)
-    contents = [extension.content for extension in header.extensions]
-    for content in contents:
+    for content in (extension.content for extension in header.extensions):
         if content.startswith(_OUR_COMMENT) and (names := json.loads(content).get(AXES)):
             axes = renamed(axes, names, where) if len(names) == len(axes) else axes
-    refusal = ""
-    if intent in _LABELS or any(re.search(rb"ATLAS_LABEL_T|VALUE_LABEL_DT", c) for c in contents):
-        refusal = (
-            f"{where} holds labels, by its intent code or its label table, and labels have no "
-            "mean. Smooth a map of 0 and 1 for each region, or give this file as --mask."
-        )
+    refusal = label_refusal(header, where)
     return NiftiImage("NIfTI", where, voxels, axes, affine=affine, refusal=refusal, header=header)
 
 
-def _read_header(location: Location) -> Any:
+def _read_header(location: Location, is_apart: bool) -> Any:
     with inflating(location) as file:
         start = file.read(Nifti2Header.sizeof_hdr)
-        kind: Any = Nifti2Header if start[4:8] == b"n+2\0" else Nifti1Header
+        kind: Any = Nifti2Header if start[4:8] in (b"n+2\0", b"ni2\0") else Nifti1Header
+        if is_apart:
+            pair: Any = Nifti2PairHeader if kind is Nifti2Header else Nifti1PairHeader
+            header = pair.from_fileobj(io.BytesIO(start + file.read(2**30)))
+            return kind(header.binaryblock, header.endianness, False, header.extensions)
         offset = kind(start[: kind.sizeof_hdr], check=False)["vox_offset"]
         if not 0 <= number(offset, "vox_offset", str(location)) < 2**30:
             raise InputError(f"vox_offset of {location} is {offset}, which no scan needs.")
@@ -168,6 +164,6 @@ def _geometry(header: Any, where: str) -> tuple[Any, tuple[Axis, ...]]:
         unit = _TIME_UNITS.get(code & 56, "sec")
         fourth = Axis.stated("t", zooms[3], unit, np.nan_to_num(header["toffset"]).item())
         axes.append(fourth if unit.endswith("sec") else replace(fourth, role=None))
-    axes += [Axis(name, "channel") for name in _DIMS[4 : len(zooms)]]
+    axes += [Axis(name, "channel") for name in DIMS[4 : len(zooms)]]
     affine[:3] *= millimetres
     return affine, tuple(axes)

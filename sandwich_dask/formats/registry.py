@@ -21,7 +21,7 @@ from sandwich_dask.formats.common.detect import GZIP, HDF5, first_bytes, inflati
 from sandwich_dask.formats.common.reading import blaming, require
 from sandwich_dask.formats.common.tree import RECORD, unnamed_dims
 from sandwich_dask.formats.common.views import checked_names, crop, region_slices
-from sandwich_dask.formats.image import Image, image_of, stored_image
+from sandwich_dask.formats.image import Image, image_from, image_of, stored_image
 from sandwich_dask.formats.ome import export as ome_export
 from sandwich_dask.formats.ome.image import OmeZarrSource, open_ome_zarr
 from sandwich_dask.formats.ome.metadata import is_ome
@@ -29,6 +29,7 @@ from sandwich_dask.formats.single import SingleSource, bare_array
 from sandwich_dask.formats.zarr import zipped
 from sandwich_dask.formats.zarr.read import open_root, read_node, read_tree
 from sandwich_dask.formats.zarr.write import ZarrWriter
+from sandwich_dask.models.inputs.arguments import as_tuple
 from sandwich_dask.storage.location import Location
 
 
@@ -134,6 +135,7 @@ FORMATS = (
         write="mrc:write_mrc",
     ),
 )
+_NIFTI = next(kind for kind in FORMATS if kind.name == "NIfTI")
 # Formats are too many to list. Most have an ending of two or three letters, as a store seldom has.
 _FILE_ENDINGS = (
     r"[a-z][a-z\d]{1,2}|\d[a-z]{1,2}|(hdf|grib|grb|nitf)\d?|jpeg|webp|avif|hei[cf]|fits|nrrd|nhdr|"
@@ -179,11 +181,25 @@ def open_source(
     return cast("Source", source.cropped(region) if region else source)
 
 
+def for_target(source: Source, target: Location, var: Any) -> Source:
+    """``source``, or its one dataset if that is in HDF5 and ``target`` is a format of images."""
+    kind = _by_name(target.name)
+    wants_image = _becomes_ome(source, target.name) or (kind and kind.name in ("TIFF", "MRC"))
+    if source.format != "HDF5" or not wants_image:
+        return source
+    variable, *others = source.variables([*map(str, as_tuple(var))], ())
+    if others:
+        raise InputError(f"{target.name} holds one image. Choose one dataset with --var.")
+    return image_from(variable, source)
+
+
 def _open(location: Location) -> Any:
     where = str(location)
     if files := location.matches():
         return _join(files, where)
     if location.is_file():
+        if pair := _scan_pair(location):
+            return _NIFTI.call("nifti:open_pair", location, *pair)
         kind = _kind_of(location)
         return kind.call(kind.open, location)
     if not location.exists():
@@ -199,6 +215,32 @@ def _open(location: Location) -> Any:
         f"{where} is a folder but no Zarr store: it has no zarr.json, .zarray or .zgroup. Give the "
         "store's own folder, a file, or a folder or glob of TIFF planes or NetCDF files."
     )
+
+
+def _scan_pair(location: Location) -> tuple[Location, Location] | None:
+    """The header and the voxels, if ``location`` is one half of a scan."""
+    if not (named := re.fullmatch(r"(.+\.)(hdr|img|HDR|IMG)(\.gz)?", location.name)):
+        return None
+
+    def beside(ending: str) -> Location | None:
+        name = named[1] + (ending if named[2].islower() else ending.upper())
+        options = (location.with_name(name + end) for end in (named[3] or "", "", ".gz"))
+        return next((each for each in options if each.is_file()), None)
+
+    if (head := beside("hdr")) is None:
+        return None
+    with inflating(head) as file:
+        start = file.read(348)
+    if re.match(rb".{344}ni1\0|.{4}ni2\0", start, re.DOTALL):
+        if (body := beside("img")) is None:
+            raise InputError(f"{head} is a header, and its .img is not beside it. Put it there.")
+        return head, body
+    if start[:4] in (b"\x5c\1\0\0", b"\0\0\1\x5c") and start[344:] != b"n+1\0":
+        raise InputError(
+            f"{head} is Analyze 7.5, which does not say which side is left. Convert it to NIfTI, "
+            "as with nibabel's nib-convert."
+        )
+    return None
 
 
 def _join(files: Sequence[Location], where: str) -> Any:
@@ -254,10 +296,10 @@ def _open_zarr(root: Any, where: str) -> Source:
     return DatasetSource("Zarr", where, read_tree(root, where))
 
 
-def open_mask(location: Location, variable: Variable) -> da.Array:
+def open_mask(location: Location, variable: Variable, is_renamed: bool = False) -> da.Array:
     """The mask or weights at ``location``, lazy, and shaped to broadcast against ``variable``."""
     mask = masks.choose(open_source(location), variable, str(location))
-    return masks.align(mask, variable, str(location))
+    return masks.align(mask, variable, str(location), is_renamed)
 
 
 def target_kind(

@@ -13,7 +13,7 @@ import numpy as np
 from sandwich_dask.engine.halo.columns import planes_within
 from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.registry import open_source, sibling_needed, target_kind
+from sandwich_dask.formats.registry import for_target, open_source, sibling_needed, target_kind
 from sandwich_dask.jobs import cluster, limits, results
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume, warn_if_thinned
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix
@@ -58,6 +58,7 @@ class Job:
         self._places = [*inputs.values(), *outputs.values()]
         with hurrying(self._places), opening(inputs.values()):
             self._source = open_source(inputs["source"], settings["axes"], settings["region"])
+            self._source = for_target(self._source, outputs["target"], settings["var"])
             admit = functools.partial(limits.require_size, resources=resources)
             requests = requests_for(self._source, settings, admit)
         libraries = (not sibling_needed(self._source, outputs["target"])) + ("plot" in outputs)

@@ -10,6 +10,7 @@ from sandwich_dask.engine.passes.plan import Plan
 from sandwich_dask.errors import InputError, warn
 from sandwich_dask.formats.common.axes import map_widths
 from sandwich_dask.formats.common.base import Source, Variable
+from sandwich_dask.formats.common.tree import RECORD
 from sandwich_dask.formats.meaning import in_brief
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.jobs.rounding import hole_value
@@ -20,6 +21,7 @@ from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.surface import derivative_orders
 from sandwich_dask.models.inputs import circle
 from sandwich_dask.models.inputs.arguments import Dimensions, as_tuple
+from sandwich_dask.models.inputs.marks import parse_marks
 from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.inputs.widths import measured
 from sandwich_dask.options.table import OPTIONS, Is, keys
@@ -27,6 +29,8 @@ from sandwich_dask.storage.location import Location
 
 # Given a variable and its smoothed dimensions before any plan is made, it may refuse them.
 Admit = Callable[[Variable, Sequence[str]], None]
+# Attributes that name the file's other arrays, or that tell of an earlier run.
+_OF_THE_FILE = ("coordinates", "grid_mapping", "cell_measures", "ancillary_variables", RECORD)
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,10 @@ def reported(requests: Sequence[Request]) -> dict[str, Any]:
     named = {request.variable.name: request for request in requests}
     return {
         "plans": {name: request.plan for name, request in named.items()},
-        "read_as": {name: in_brief(r.variable, r.axis) for name, r in named.items()},
+        "read_as": {
+            name: in_brief(r.variable, r.axis, parse_marks(r.problem.options.missing))
+            for name, r in named.items()
+        },
         "left_out": tuple(dict.fromkeys(line for r in requests for line in r.variable.left_out)),
     }
 
@@ -130,7 +137,7 @@ def _request(
     admit(variable, axis)
     options = {name: settings[name] for name in keys(Is.FIT | Is.RESULT)}
     options |= {name: own(settings[name]) for name in keys(Is.FIT | Is.BY_AXIS)}
-    options |= {name: _on_grid(settings[name], name, variable) for name in keys(Is.BY_CELL)}
+    options |= {name: _on_grid(settings, name, variable) for name in keys(Is.BY_CELL)}
     options |= {"dims": variable.dims, "per": per}
     given = Dimensions.parse(variable.data.shape, variable.dims, axis).vectors(options["coords"])
     substitutes = {dim: x for dim, x in zip(axis, given, strict=True) if x is not None}
@@ -174,9 +181,9 @@ def _key(key: Any, variable: Variable) -> Any:
     return int(key) if is_position and key not in variable.dims else key
 
 
-def _on_grid(value: Any, option: str, variable: Variable) -> Any:
-    if isinstance(value, Location):
-        stored = open_mask(value, variable)
+def _on_grid(settings: Mapping[str, Any], option: str, variable: Variable) -> Any:
+    if isinstance(value := settings[option], Location):
+        stored = open_mask(value, variable, bool(settings["axes"]))
         return stored != 0 if option == "mask" else stored
     whole = variable.whole or variable
     if hasattr(value, "dims"):
@@ -205,4 +212,5 @@ def as_labelled(variable: Variable, substitutes: Mapping[str, Any]) -> Any:
         coords[dim] = dim, x, {key: value for key, value in attrs.items() if key not in stale}
     coords |= {dim: (dim, np.asarray(x), getattr(x, "attrs", {})) for dim, x in substitutes.items()}
     blank = np.broadcast_to(False, variable.data.shape)
-    return xr.DataArray(blank, coords, variable.dims, variable.name or None)
+    own = {key: value for key, value in variable.attrs.items() if key not in _OF_THE_FILE}
+    return xr.DataArray(blank, coords, variable.dims, variable.name or None, own)

@@ -19,7 +19,7 @@ from sandwich_dask.formats.registry import write_file, write_zarr
 from sandwich_dask.jobs.fitting import Fitted
 from sandwich_dask.jobs.report import Recorder
 from sandwich_dask.jobs.request import as_labelled
-from sandwich_dask.jobs.rounding import Counts, rounded
+from sandwich_dask.jobs.rounding import Counts, clear_of_hole, rounded
 from sandwich_dask.jobs.targets.file_target import FileTarget
 from sandwich_dask.jobs.targets.zarr_target import ZarrTarget
 from sandwich_dask.models.grid.result.finish import Tally
@@ -50,8 +50,8 @@ class Results:
             request, chunks = fitted.request, fitted.request.plan.task_chunks
             record = request.posed.record(fitted.summary, given)
             self._clipping[name] = Counts(notes.child(f"{index}-range"), chunks)
-            data = fitted.fit.fitted(chunks=chunks)
-            data = request.posed.finish.apply(data, self._clipping[name].leave_at)
+            finish = clear_of_hole(request.posed.finish, settings["dtype"], request.hole)
+            data = finish.apply(fitted.fit.fitted(chunks=chunks), self._clipping[name].leave_at)
             if settings["dtype"] is not None:
                 self._rounding[name] = Counts(notes.child(str(index)), data.chunks)
                 dtype = np.dtype(settings["dtype"])

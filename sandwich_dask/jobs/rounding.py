@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -14,6 +14,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.resume.inventory import digest
 from sandwich_dask.models.grid.posed import Posed
+from sandwich_dask.models.grid.result.finish import Finish
 from sandwich_dask.storage.location import Location
 
 
@@ -55,6 +56,16 @@ def hole_value(dtype: str | None, posed: Posed, declared: float | None) -> float
     if left_open or any(map(math.isnan, fixed)):
         raise no_room_for_holes(kind)
     return None
+
+
+def clear_of_hole(finish: Finish, dtype: str | None, hole: float | None) -> Finish:
+    """With limits just inside an integer ``hole``, so that a clipped cell is not taken for one."""
+    if dtype is None or np.dtype(dtype).kind == "f" or hole is None:
+        return finish
+    low, high = finish.clip
+    low = math.nextafter(hole, math.inf) if low == hole else low
+    high = math.nextafter(hole, -math.inf) if high == hole else high
+    return replace(finish, clip=(low, high))
 
 
 def _holds(dtype: np.dtype[Any], value: float) -> bool:

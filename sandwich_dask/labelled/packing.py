@@ -15,8 +15,8 @@ _RASTER_HOLES = ("nodata", "nodatavals", "fill_value")  # not CF's, so they may 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "signedness", *_HOLES, *_RASTER_HOLES)
 RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 # What NetCDF gives to cells that were never written. Its guide says to assume none for bytes.
-_UNWRITTEN = {"i2": -32767, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1}
-_UNWRITTEN |= {"i8": 2 - 2**63, "u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
+UNWRITTEN = {"i2": -32767, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1}
+UNWRITTEN |= {"i8": 2 - 2**63, "u8": 2**64 - 2, "f4": 15 * 2**119, "f8": 15 * 2**119}
 
 Range = tuple[float | None, float | None]
 
@@ -121,7 +121,7 @@ def packing_of(
     for value, name in marks:
         if not np.isnan(value):
             holes.setdefault(as_stored(value), name)
-    unwritten = _UNWRITTEN.get(dtype.str[1:])
+    unwritten = UNWRITTEN.get(dtype.str[1:])
     if is_netcdf and unwritten and "_FillValue" not in attrs and stored_as == dtype:
         holes.setdefault(dtype.type(unwritten), "NetCDF's default fill")
 

@@ -16,17 +16,22 @@ _DAYS_A_YEAR = {
 # In metres, seconds, years, degrees or pascals. A plural's "s" is dropped before the look-up.
 _SIZES = {
     "length": {
+        "pm picometer picometre": 1e-12,
         "å angstrom": 1e-10,
         "nm nanometer nanometre": 1e-9,
         "um µm \N{GREEK SMALL LETTER MU}m micron micrometer micrometre": 1e-6,
         "mm millimeter millimetre": 1e-3,
         "cm centimeter centimetre": 1e-2,
+        "dm decimeter decimetre": 1e-1,
         "m meter metre": 1.0,
         "km kilometer kilometre": 1e3,
         "in inch inches": 0.0254,
         "ft foot feet": 0.3048,
     },
     "time": {
+        "fs femtosecond": 1e-15,
+        "ps picosecond": 1e-12,
+        "ns nanosecond": 1e-9,
         "us µs \N{GREEK SMALL LETTER MU}s usec microsecond": 1e-6,
         "ms msec millisecond": 1e-3,
         "s sec second": 1.0,

@@ -12,7 +12,7 @@ import xarray as xr
 
 from sandwich_dask.errors import InputError, ignoring
 from sandwich_dask.formats.cf import views
-from sandwich_dask.formats.cf.packing import as_variable, result_attrs, unpack
+from sandwich_dask.formats.cf.packing import as_variable, off_default_fill, result_attrs, unpack
 from sandwich_dask.formats.cf.views import dims_of
 from sandwich_dask.formats.common.base import Compute, Output, Variable
 from sandwich_dask.formats.common.reading import damaged, read_whole
@@ -101,7 +101,7 @@ class DatasetSource:
     def write_file(self, outputs: Sequence[Output], path: Path, compute: Compute) -> None:
         from sandwich_dask.formats.netcdf.write import write_netcdf
 
-        write_netcdf(self.result(outputs), path, compute)
+        write_netcdf(self.result([*map(off_default_fill, outputs)]), path, compute)
 
     def _model(self, chosen: Sequence[str]) -> str:
         """The variable whose dimensions ``axes`` and ``region`` refer to: the first with most."""

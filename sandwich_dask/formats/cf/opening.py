@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from sandwich_dask.errors import InputError
 from sandwich_dask.formats.cf.dataset import DatasetSource
 from sandwich_dask.formats.cf.series import join_along_time
 from sandwich_dask.formats.common.detect import first_bytes
@@ -17,8 +18,17 @@ def open_netcdf(location: Location) -> DatasetSource:
         from sandwich_dask.formats.netcdf.hdf5 import read_plain_hdf5
 
         if found := read_plain_hdf5(location):
-            return DatasetSource("HDF5", where, *found)
-    return DatasetSource("NetCDF", where, *read_netcdf(location))
+            return _unless_minc(DatasetSource("HDF5", where, *found))
+    return _unless_minc(DatasetSource("NetCDF", where, *read_netcdf(location)))
+
+
+def _unless_minc(source: DatasetSource) -> DatasetSource:
+    if "minc-2.0" in source.tree.groups or {"image", "image-max"} <= source.tree.arrays.keys():
+        raise InputError(
+            f"{source.where} is a MINC scan, whose slices each have their own scale. Convert it to "
+            "NIfTI, as with nibabel's nib-convert, or give nibabel's image to sandwich_dask.smooth."
+        )
+    return source
 
 
 def open_series(locations: Sequence[Location], where: str) -> DatasetSource:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,7 +13,7 @@ from sandwich_dask.formats.common.reading import FileArray, Region
 from sandwich_dask.formats.common.tree import RECORD, Node, split
 from sandwich_dask.labelled.axes import turn_of
 from sandwich_dask.labelled.derivatives import derivative_attrs, error_attrs
-from sandwich_dask.labelled.packing import PACKING, RANGES, Packing, packing_of
+from sandwich_dask.labelled.packing import PACKING, RANGES, UNWRITTEN, Packing, packing_of
 from sandwich_dask.labelled.selection import FLAGS, Catalogue
 
 _STALE = (*PACKING, *RANGES, *FLAGS, "least_significant_digit", "quantization")
@@ -51,6 +52,7 @@ def as_variable(
         {dim: axis.values for dim, axis in labelled.items()},
         tuple(dim for dim, axis in axes.items() if not axis.carried),
         coord_attrs={dim: axis.attrs for dim, axis in labelled.items()},
+        attrs=_lasting(node.attrs),
         roles={dim: axis.role for dim, axis in axes.items() if axis.role},
         units={dim: axis.unit for dim, axis in labelled.items() if axis.unit},
         notes={key: note for key, note in notes.items() if note},
@@ -76,10 +78,13 @@ def _with_voxel_size(variable: Variable, steps: NDArray[Any]) -> Variable:
     return replace(variable, coords=coords, units=dict.fromkeys(found, "um"), roles=roles)  # type: ignore[arg-type]
 
 
+def _lasting(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in attrs.items() if k not in _STALE and not k.startswith(_STALE_PREFIXES)}
+
+
 def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
     """The source's attributes that still hold for ``output``, and its record."""
-    kept = {name: value for name, value in attrs.items() if name not in _STALE}
-    kept = {name: value for name, value in kept.items() if not name.startswith(_STALE_PREFIXES)}
+    kept = _lasting(attrs)
     if output.suffix.startswith("derivative"):
         kept = derivative_attrs(kept, output.variable.name or "data", output.steps)
     if output.suffix.endswith("standard_error"):
@@ -87,3 +92,13 @@ def result_attrs(attrs: Mapping[str, Any], output: Output) -> dict[str, Any]:
     if output.missing is not None and output.variable.no_data is not None:
         kept["_FillValue"] = output.data.dtype.type(output.missing)
     return {**kept, RECORD: dict(output.record)}
+
+
+def off_default_fill(output: Output) -> Output:
+    """NetCDF takes one integer of each type for a hole, so a cell that rounded to it moves by 1."""
+    data, fill = output.data, UNWRITTEN.get(output.data.dtype.str[1:])
+    is_declared = output.missing is not None and output.variable.no_data is not None
+    meant = output.missing, output.record.get("settings", {}).get("outside")
+    if data.dtype.kind == "f" or fill is None or is_declared or fill in meant:
+        return output
+    return replace(output, data=da.where(data == fill, fill - 1 if fill > 0 else fill + 1, data))

@@ -41,6 +41,7 @@ class Variable:
     default_per: tuple[str, ...] = ()  # dimensions whose slices each get their own lam
     affine: NDArray[np.float64] | None = None  # a scan's (4, 4) map from voxels to millimetres
     coord_attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by dimension
+    attrs: Mapping[str, Any] = field(default_factory=dict)  # its own, that hold of a result too
     roles: Mapping[str, Role] = field(default_factory=dict)  # by dimension, where it is known
     units: Mapping[str, str] = field(default_factory=dict)  # of ``coords``, as in "mm", "um", "s"
     missing: tuple[str, ...] = ()  # what marks missing cells, as in "the no-data value -9999"

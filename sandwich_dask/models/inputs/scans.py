@@ -1,6 +1,7 @@
 """A nibabel image as an array with named axes and coordinates, and back."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,10 @@ from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.inputs.widths import Measured
 from sandwich_dask.options.units import unit
 
-_DIMS = "xyztuvw"
+DIMS = "xyztuvw"
+_STATISTICS, _LABELS = range(2, 25), (1002, 1003, 2002)  # NIfTI's intent codes
+_AFNI = 4  # an extension's code
+_AFNI_STATISTICS = rb'(?s)<AFNI_atr[^>]*"(BRICK_STAT\w*|FDRCURVE\w*|MDFCURVE\w*)".*?</AFNI_atr>'
 _TOLERANCE = 0.01  # of one voxel: above float32's rounding of a header, below any real shift
 
 
@@ -20,12 +24,39 @@ def is_scan(value: Any) -> bool:
     return hasattr(value, "affine") and hasattr(value, "dataobj")
 
 
+def label_refusal(header: Any, where: str) -> str:
+    """Why a NIfTI scan cannot be smoothed, if it is an atlas."""
+    tables = (re.search(rb"ATLAS_LABEL_T|VALUE_LABEL_DT", e.content) for e in header.extensions)
+    if header["intent_code"] not in _LABELS and not any(tables):
+        return ""
+    return (
+        f"{where} holds labels, by its intent code or its label table, and labels have no "
+        "mean. Smooth a map of 0 and 1 for each region, or give this file as --mask."
+    )
+
+
+def drop_statistic(header: Any) -> None:
+    """Remove from a NIfTI header the law of its values, which smoothed ones do not follow."""
+    if header["intent_code"] in _STATISTICS:
+        header.set_intent("none")
+    if header["descrip"].item().startswith(b"SPM{"):
+        header["descrip"] = b""
+    header.extensions[:] = [
+        type(kept)(_AFNI, re.sub(_AFNI_STATISTICS, b"", kept.content))
+        if kept.code == _AFNI
+        else kept
+        for kept in header.extensions
+    ]
+
+
 def unwrap(image: Any, axis: AxisSpec, options: Options) -> tuple[Any, AxisSpec, Options]:
     """The voxels, read now, and arguments that smooth space in millimetres by default."""
+    if hasattr(image.header, "extensions") and (why := label_refusal(image.header, "The image")):
+        raise InputError(why)
     voxels = np.asanyarray(image.dataobj)
     if voxels.dtype == np.float64 and image.get_data_dtype().itemsize <= 2:
         voxels = voxels.astype(np.float32)  # nibabel scales even bytes in double precision
-    dims = tuple(options.dims or _DIMS[: voxels.ndim])
+    dims = tuple(options.dims or DIMS[: voxels.ndim])
     every = Dimensions.parse(voxels.shape, dims, None)
     per: Any = (
         every.positions(options.per, "per") if options.per is not None else range(4, len(dims))
@@ -57,6 +88,8 @@ def wrap(image: Any, values: Any) -> Any:
     values = values.astype(np.float32) if isinstance(image, MGHImage) else values
     result = type(image)(values, image.affine, image.header)
     result.set_data_dtype(values.dtype)
+    if hasattr(result.header, "extensions"):
+        drop_statistic(result.header)
     return result
 
 

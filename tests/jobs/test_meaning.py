@@ -1,0 +1,147 @@
+"""What a file means must outlast each option, and each pair of them."""
+
+import shlex
+from pathlib import Path
+
+import h5py
+import mrcfile
+import netCDF4
+import nibabel as nib
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+import xarray as xr
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sandwich_dask as sd
+from sandwich_dask.cli.main import main
+
+SAMPLES = Path(nib.__file__).parent / "tests/data"
+DATA = np.random.default_rng(0).normal(100, 5, (8, 8, 8)).astype("f4")
+STEP = np.where(np.arange(24) < 12, 0.0, 1.0) + np.zeros((8, 1))  # a spline overshoots it
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def write_map(values, **profile):
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 5e5, 0, -2, 4e6)}
+    with rasterio.open(
+        "a.tif", "w", "GTiff", *values.shape[::-1], 1, dtype=values.dtype, **place, **profile
+    ) as file:
+        file.write(values, 1)
+
+
+@pytest.mark.filterwarnings("ignore::sandwich_dask.SandwichWarning")
+@pytest.mark.parametrize(("dtype", "end"), [("uint16", 65535), ("int16", -32767)])
+def test_no_cell_rounds_to_the_default_fill_of_netcdf(dtype, end):
+    xr.DataArray(np.full((8, 8), float(end)), dims=("y", "x"), name="v").to_netcdf("a.nc")
+    sd.smooth_store("a.nc", "b.nc", lam=1, dtype=dtype)
+    with netCDF4.Dataset("b.nc") as result:
+        assert result["v"][:].count() == 64
+        assert_array_equal(result["v"][:], end - np.sign(end))
+
+
+def test_no_cell_is_clipped_to_the_no_data_value():
+    values = (1 + 500 * STEP).astype("u2")
+    values[0, 0] = 0
+    write_map(values, nodata=0)
+    sd.smooth_store("a.tif", "b.tif", lam=5, dtype="uint16", clip=(0, None))
+    with rasterio.open("b.tif") as result:
+        assert_array_equal(result.read_masks(1) == 0, values == 0)
+
+
+def test_a_saved_fit_keeps_the_attributes_that_still_hold():
+    attrs = {"units": "K", "long_name": "heat", "grid_mapping": "crs"}
+    packing = {"v": {"dtype": "i2", "scale_factor": 0.01, "_FillValue": -1}}
+    xr.Dataset({"v": (tuple("zyx"), DATA, attrs)}).to_netcdf("a.nc", encoding=packing)
+    sd.smooth_store("a.nc", "b.nc", lam=1, save_fit="fit.zarr")
+    assert sd.load_fit("fit.zarr").fitted().attrs == {"units": "K", "long_name": "heat"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [(nib.Nifti1Pair, "a.hdr"), (nib.Nifti1Pair, "a.img.gz"), (nib.Nifti2Pair, "a.img")],
+)
+def test_a_pair_of_header_and_voxels_is_one_scan(kind, name):
+    pair = kind(DATA, np.diag([-2.0, 3, 4, 1]), dtype="i2")
+    pair.header.extensions.append(nib.nifti1.Nifti1Extension("comment", b"kept"))
+    pair.to_filename(name)
+    sd.smooth_store(name, "b.nii", fwhm="8mm")
+    result = nib.load("b.nii")
+    assert_allclose(result.get_fdata(), sd.smooth(nib.load(name), fwhm=8).get_fdata(), rtol=1e-5)
+    assert_array_equal(result.affine, pair.affine)
+    assert result.header.extensions[0].content == b"kept"
+
+    kind(DATA.T, pair.affine, dtype="i2").to_filename(name)
+    with pytest.raises(sd.SandwichError, match="overwrite"):
+        sd.smooth_store(name, "b.nii", fwhm="8mm")
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("tiny.mnc", "MINC"),
+        ("small.mnc", "MINC"),
+        ("analyze.hdr", "Analyze"),
+        ("nifti1.hdr", r"its \.img"),
+    ],
+)
+def test_scans_that_would_be_misread_are_refused_by_name(name, cause):
+    with pytest.raises(sd.InputError, match=cause):
+        sd.smooth_store(SAMPLES / name, "b.zarr")
+
+
+def test_a_dataset_in_hdf5_becomes_an_image():
+    with h5py.File("a.h5", "w") as file:
+        file["scan/raw"], file["scan/dark"] = DATA, DATA[0]
+        file["scan/raw"].attrs["element_size_um"] = [2, 0.5, 0.5]
+    for target in ("b.ome.zarr", "b.tif", "b.mrc"):
+        sd.smooth_store("a.h5", target, var="raw", lam=1, region={0: slice(2, 8)})
+    level = zarr.open_group("b.ome.zarr").attrs["ome"]["multiscales"][0]["datasets"][0]
+    scale, shift = level["coordinateTransformations"]
+    assert (scale["scale"], shift["translation"]) == ([2, 0.5, 0.5], [4, 0, 0])
+    for result in (
+        zarr.open_array("b.ome.zarr/0"),
+        tifffile.imread("b.tif"),
+        mrcfile.read("b.mrc"),
+    ):
+        assert_allclose(result[:], sd.smooth(DATA[2:], lam=1), rtol=1e-5)
+    with pytest.raises(sd.InputError, match="one image"):
+        sd.smooth_store("a.h5", "c.ome.zarr", var=["raw", "dark"])
+
+
+@pytest.mark.parametrize("axes", ["tyx", "xyz"])
+def test_a_mask_follows_the_new_names_of_its_source(axes):
+    mask = np.ones(DATA.shape, "u1")
+    mask[:2, :3] = 0
+    for name, values in (("a.tif", DATA), ("mask.tif", mask)):
+        tifffile.imwrite(name, values, imagej=True, metadata={"axes": "ZYX", "spacing": 3})
+    sd.smooth_store("a.tif", "b.zarr", mask="mask.tif", axes=axes, lam=1)
+    assert_array_equal(np.isnan(zarr.open_array("b.zarr")[:]), mask == 0)
+
+
+def test_the_flags_that_a_part_of_a_map_gives_repeat_its_width(capsys):
+    write_map(DATA.reshape(16, 32))
+    flags = ["--fwhm", "6m", "--missing", "-1"]
+    assert main(["smooth", "a.tif", "part.tif", "--region", "x=0:16", *flags]) == 0
+    said = capsys.readouterr().out
+    assert "missing cells: the value -1" in said
+    repeated = shlex.split(said.partition("give: ")[2].splitlines()[0])
+    for target, given in (("b.tif", repeated), ("c.tif", flags)):
+        assert main(["smooth", "a.tif", target, *given]) == 0
+    assert_allclose(tifffile.imread("b.tif"), tifffile.imread("c.tif"), rtol=1e-5)
+
+
+def test_an_image_in_memory_is_read_as_its_file_is():
+    image = nib.Nifti1Image(DATA, np.eye(4))
+    image.header.set_intent("t test", (12,))
+    assert sd.smooth(image, fwhm=3).header.get_intent()[0] == "none"
+    assert image.header.get_intent()[0] == "t test"
+    image.header.set_intent("label")
+    with pytest.raises(sd.InputError, match="holds labels"):
+        sd.smooth(image, fwhm=3)
