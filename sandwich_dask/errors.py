@@ -34,7 +34,7 @@ class KnotsWarning(SandwichWarning):
 
 
 class UndersmoothingWarning(SandwichWarning):
-    """The criterion chose almost no smoothing."""
+    """The result is almost the same as the input, as no noise was found to remove."""
 
 
 class ConvergenceWarning(SandwichWarning):

@@ -89,7 +89,7 @@ FORMATS = (
     Format(
         "NetCDF",
         (".nc", ".nc4", ".nc3", ".cdf", ".netcdf"),
-        rb"CDF[\x01\x02\x05]|(.{512})?" + HDF5,
+        rb"CDF[\x01\x02\x05]|(.{512}|.{1024}|.{2048}|.{4096})?" + HDF5,
         "cf.opening:open_netcdf",
         ("netcdf", "netCDF4"),
         join="cf.opening:open_series",
@@ -156,7 +156,7 @@ def _by_name(name: str) -> Format | None:
 
 
 def _by_content(location: Location) -> Format | None:
-    head, kinds = first_bytes(location, 1024), list(FORMATS)
+    head, kinds = first_bytes(location, 4096 + len(HDF5)), list(FORMATS)
     if head.startswith(GZIP):
         with inflating(location) as file:
             head = file.read(1024)

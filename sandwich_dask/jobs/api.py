@@ -69,7 +69,7 @@ def smooth_store(
     storage_options: Mapping[str, Any] | None = None,
     progress: bool | Progress | None = False,
 ) -> Report:
-    """Smooth ``source`` into ``target`` now: one read of the data, and one write.
+    """Smooth ``source`` into ``target`` now.
 
     The target appears only when it is whole. After a failure or a kill, the same call resumes;
     after a success, it returns at once. Options not listed here are those of `smooth`.

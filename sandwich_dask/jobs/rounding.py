@@ -39,15 +39,15 @@ def no_room_for_holes(dtype: np.dtype[Any]) -> InputError:
 def hole_value(dtype: str | None, posed: Posed, declared: float | None) -> float | None:
     """The number that marks a result's missing cells, if one does. Refuses one that cannot."""
     finish, options = posed.finish, posed.problem.options
-    if dtype is None:
-        return next(iter(finish.marks), None)
-    kind = np.dtype(dtype)
+    kind = np.dtype(dtype or float)
     fixed = [finish.outside] if isinstance(finish.outside, float) else []
     for value in filter(math.isfinite, (*finish.marks, *fixed)):
         if not _holds(kind, value):
             raise InputError(
                 f"Some cells are to hold {value:g}, which dtype {dtype} cannot. Give another."
             )
+    if kind.kind == "f" and declared is not None:  # the file's own holes are NaN, and stay holes
+        return declared if declared in finish.marks else None
     if finish.marks or kind.kind == "f":
         return next(iter(finish.marks), None)
     if declared is not None and _holds(kind, declared) and not options.fill:

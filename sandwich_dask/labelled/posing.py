@@ -148,6 +148,7 @@ def by_variable(
     given: dict[str, Mapping[Hashable, Any]] = {
         option: dict(zip(dims, _per_axis(every, getattr(options, option), option), strict=True))
         for option in per_axis
+        if getattr(options, option) is not getattr(type(options)(), option)
     }
     given["coords"] = dict(zip(dims, every.vectors(options.coords), strict=True))
     parts: dict[Any, tuple[xr.DataArray, AxisSpec, AnyOptions]] = {}

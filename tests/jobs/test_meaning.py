@@ -97,7 +97,7 @@ def test_scans_that_would_be_misread_are_refused_by_name(name, cause):
 
 
 def test_a_dataset_in_hdf5_becomes_an_image():
-    with h5py.File("a.h5", "w") as file:
+    with h5py.File("a.h5", "w", userblock_size=2048) as file:
         file["scan/raw"], file["scan/dark"] = DATA, DATA[0]
         file["scan/raw"].attrs["element_size_um"] = [2, 0.5, 0.5]
     for target in ("b.ome.zarr", "b.tif", "b.mrc"):
@@ -145,3 +145,45 @@ def test_an_image_in_memory_is_read_as_its_file_is():
     image.header.set_intent("label")
     with pytest.raises(sd.InputError, match="holds labels"):
         sd.smooth(image, fwhm=3)
+
+
+def test_a_mark_leaves_the_holes_that_a_file_declares():
+    values = DATA[0].copy()
+    values[0], values[1] = -9999, 0
+    write_map(values, nodata=-9999)
+    xr.DataArray(values, name="v", attrs={"_FillValue": np.float32(-9999)}).to_netcdf("a.nc")
+    for ending in ("tif", "nc"):
+        sd.smooth_store(f"a.{ending}", f"b.{ending}", lam=1, missing=0)
+    with rasterio.open("b.tif") as raster, netCDF4.Dataset("b.nc") as dataset:
+        for result in (raster.read(1, masked=True), dataset["v"][:]):
+            assert result[:2, 0].tolist() == [None, 0]
+
+
+def test_a_map_that_loses_its_place_says_so():
+    write_map(DATA[0])
+    sd.smooth_store("a.tif", "b.zarr", lam=1)
+    with pytest.warns(sd.SandwichWarning, match="not be placed on the map"):
+        sd.smooth_store("b.zarr", "c.tif", lam=1)
+
+
+@pytest.mark.parametrize("method", ["gaussian", "adaptive"])
+def test_every_method_smooths_datasets_and_trees(method):
+    field = xr.DataArray(DATA, dims=tuple("zyx"))
+    dataset, expected = field.to_dataset(name="v"), field.sandwich.smooth(method=method)
+    assert_array_equal(dataset.sandwich.smooth(method=method).v, expected)
+    tree = xr.DataTree.from_dict({"group": dataset})
+    assert_array_equal(tree.sandwich.smooth(method=method)["group/v"], expected)
+
+
+def test_directions_are_drawn_as_angles():
+    north = xr.DataArray((DATA[0] - 100) % 360, dims=("y", "x"), name="wind_dir")
+    north.attrs["units"] = "degrees"
+    fit = north.sandwich.fit(lam=1)
+    for figure in (fit.plot(), fit.plot(data=north)):
+        data, result, residual = (ax.images[0].get_array() for ax in figure.axes[:3])
+        assert_allclose(data, north, atol=1e-3)
+        assert_allclose(result, fit.fitted(), atol=1e-3)
+        assert np.abs(residual).max() < 20
+    north.to_netcdf("a.nc")
+    sd.smooth_store("a.nc", "b.nc", method="gaussian", fwhm=3, plot="b.png")
+    assert Path("b.png").read_bytes().startswith(b"\x89PNG")

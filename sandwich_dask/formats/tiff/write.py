@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from sandwich_dask.errors import InputError, ignoring
+from sandwich_dask.errors import InputError, warn, ignoring
 from sandwich_dask.formats.common.axes import describe
 from sandwich_dask.formats.common.base import Compute, Output, Source
 from sandwich_dask.formats.common.files import Placement
@@ -108,6 +108,8 @@ def _length(image: Image, axis: int) -> int:
 def check_tiff(source: Source, name: str, dtype: np.dtype[Any]) -> None:
     image = image_of(source, source.fields()[0])
     assert image is not None
+    if image.on_map and not isinstance(image, TiffImage):
+        warn(f"{name} will not be placed on the map. For a GeoTIFF, smooth the first GeoTIFF.")
     if len(image.axes) < 2:
         raise InputError(f"{image.where} has one axis, so is no image. Write it to Zarr.")
     kind = _layout(image, getattr(image, "style", TiffStyle()), name, dtype).kind

@@ -65,8 +65,8 @@ def fit(
         Strictly monotonic numbers or times; by default 0, 1, 2 and so on. The unit of times
         is the second.
     knots
-        Equal segments, at most one for each step between samples. By default that many,
-        thinned to 2**24 coefficients in all, or as many as ``fwhm`` or ``edf`` needs.
+        Equal segments, at most one for each step between samples. By default as many as the
+        data's detail, ``fwhm`` or ``edf`` needs.
     degree, penalty_order
         Of the splines (0 to 7), and of the differences (1 to 4).
     basis
@@ -140,9 +140,10 @@ def smooth(
     clip: Range | None = None,
     progress: bool | Progress | None = False,
 ) -> Any:
-    """``fit(...).fitted()``: NumPy for NumPy, and a lazy dask array for dask or Zarr.
+    """Remove noise, by an amount that is chosen from the data unless you give ``fwhm``.
 
-    The fit reads the data now. A DataArray gives a DataArray, and a nibabel image an image. The
+    NumPy gives NumPy, and dask or Zarr a lazy dask array, which may read the input again. The
+    choice reads the data now. A DataArray gives a DataArray, and a nibabel image an image. The
     result is float64 for float64 and 32- or 64-bit integer input, and float32 for the rest.
 
     ``method`` is ``"sandwich"``, the spline of ``fit``; ``"adaptive"``, which keeps edges; or

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from sandwich_dask.models.grid.result import surface
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.grid.result.views import Ruler, View, date_text, rulers_of, views_of
 from sandwich_dask.models.inputs.arguments import Dimensions, as_array
+from sandwich_dask.models.inputs.circle import COMPONENTS, as_angles
 
 _WIDTH = 13  # inches
 
@@ -97,6 +98,9 @@ def draw_result(
     from matplotlib.figure import Figure
 
     names = dimensions.names
+    if is_circle := names is not None and names[-1] == COMPONENTS:
+        dimensions, fitted, data = _as_degrees(dimensions, fitted, data)
+        names = dimensions.names
     if names is not None and set(getattr(data, "dims", ())) == set(names):
         data = data.transpose(*names) if tuple(data.dims) != names else data
     labelled = data if hasattr(data, "coords") or hasattr(data, "affine") else like
@@ -121,10 +125,13 @@ def draw_result(
         for row, view in zip(rows, views, strict=False):
             result = _now(fitted(view.region) if callable(fitted) else fitted[view.region], view)
             observed = None if data is None else _now(data[view.region], view)
-            _draw_slice(row, view, observed, result)
-            if observed is not None:
+            residual = None if observed is None else observed - result
+            if is_circle and residual is not None:
+                residual = (residual + 180) % 360 - 180
+            _draw_slice(row, view, observed, result, residual)
+            if residual is not None:
                 for i, k in enumerate(view.plane):
-                    correlations.setdefault(k, lag_one(observed - result, i))
+                    correlations.setdefault(k, lag_one(residual, i))
         if curves:
             _draw_criterion(rows[-1], curves, rulers, correlations, noise)
         said = [caption, _noise_text(noise, [rulers[k].name for k in dimensions.smoothed])]
@@ -137,6 +144,24 @@ def draw_result(
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(path, dpi=100)
     return figure
+
+
+def _as_degrees(dimensions: Dimensions, fitted: Any, data: Any) -> tuple[Dimensions, Any, Any]:
+    """A fit to cosines and sines, and its data, as the directions that they stand for."""
+
+    def angles(region: tuple[slice, ...]) -> Any:
+        both = (*region, slice(0, 2))
+        return as_angles(fitted(both) if callable(fitted) else fitted[both], 360, 0)
+
+    if hasattr(data, "default_dims"):  # a job's variable, which holds the vectors
+        data = replace(data, data=as_angles(data.data, 360, 0))
+    elif np.ndim(data) == len(dimensions.shape):
+        data = as_angles(data, 360, 0)
+    elif data is not None:
+        is_radians = "rad" in str(getattr(data, "attrs", {}).get("units"))
+        data = (np.rad2deg(data) if is_radians else data) % 360
+    names = (dimensions.names or ())[:-1]
+    return replace(dimensions, shape=dimensions.shape[:-1], names=names), angles, data
 
 
 def _noise_text(noise: Any, names: Sequence[str]) -> str:
@@ -169,10 +194,10 @@ def _now(values: Any, view: View) -> FloatArray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _draw_slice(row: Any, view: View, observed: FloatArray | None, fitted: FloatArray) -> None:
+def _draw_slice(row: Any, view: View, observed: Any, fitted: FloatArray, residual: Any) -> None:
     panels = {"fit": fitted}
     if observed is not None:
-        panels = {"data": observed, "fit": fitted, "residual": observed - fitted}
+        panels = {"data": observed, "fit": fitted, "residual": residual}
     low, high = _limits(fitted if observed is None else observed)
     for ax, (title, values) in zip(
         row.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
