@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-Role = Literal["space", "time", "channel", "category"]
+Role = Literal["space", "time", "channel", "category"]  # a category: members, stations, positions
 
 # For each kind of coordinate: its units, its standard names and axis types, and its usual names.
 _COORDINATES = {

@@ -30,10 +30,11 @@ def _in_a_folder(tmp_path, monkeypatch):
 
 def write_map(values, **profile):
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 5e5, 0, -2, 4e6)}
+    bands = values.reshape(-1, *values.shape[-2:])
     with rasterio.open(
-        "a.tif", "w", "GTiff", *values.shape[::-1], 1, dtype=values.dtype, **place, **profile
+        "a.tif", "w", "GTiff", *bands.shape[::-1], dtype=values.dtype, **place, **profile
     ) as file:
-        file.write(values, 1)
+        file.write(bands)
 
 
 @pytest.mark.filterwarnings("ignore::sandwich_dask.SandwichWarning")
@@ -187,3 +188,21 @@ def test_directions_are_drawn_as_angles():
     north.to_netcdf("a.nc")
     sd.smooth_store("a.nc", "b.nc", method="gaussian", fwhm=3, plot="b.png")
     assert Path("b.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("holes", [np.s_[:0], np.s_[:, 2, 3:5], np.s_[1, 2, 3:5]])
+@pytest.mark.parametrize(
+    "profile",
+    [
+        {"compress": "lerc", "interleave": "band"},
+        {"compress": "lerc_zstd", "interleave": "pixel"},
+        {"compress": "lerc_deflate", "tiled": True, "blockxsize": 16, "blockysize": 16},
+    ],
+)
+def test_the_holes_of_lerc_are_not_zeros(profile, holes):
+    values = DATA[:3].copy()
+    values[holes] = np.nan
+    write_map(values, **profile)
+    sd.smooth_store("a.tif", "b.tif", method="gaussian", fwhm="1mm")
+    with rasterio.open("b.tif") as result:
+        assert_allclose(result.read(), values, rtol=1e-5)

@@ -9,10 +9,11 @@ from typing import Any, get_args
 import numpy as np
 
 from sandwich_dask.errors import InputError, warn
-from sandwich_dask.formats.common.base import LazyArray, Role, Variable
+from sandwich_dask.formats.common.base import LazyArray, Variable
 from sandwich_dask.formats.common.reading import Region
 from sandwich_dask.formats.common.units import SECOND, Unit, common_length, unit_of
 from sandwich_dask.formats.common.views import checked_names, crop
+from sandwich_dask.labelled.axes import Role
 
 _NAMES: dict[Role, tuple[str, ...]] = {
     "space": ("x", "y", "z", "depth", "slice", "plane"),

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from sandwich_dask.labelled.axes import Role
 from sandwich_dask.labelled.derivatives import Step
-
-Role = Literal["space", "time", "channel", "category"]  # a category: members, stations, positions
 
 
 class LazyArray(Protocol):

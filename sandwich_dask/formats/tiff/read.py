@@ -84,7 +84,25 @@ class PagedArray(FileArray):
                     stored[index] = handle.read(count)
             decode = key.decode
         for index, data in stored.items():
-            yield decode(data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader)[:2]
+            values, at, _ = decode(
+                data, index, jpegtables=page.jpegtables, jpegheader=key.jpegheader
+            )
+            if key.compression == tifffile.COMPRESSION.LERC and values.dtype.kind == "f":
+                values = _with_nan(values, data)
+            yield values, at
+
+
+def _with_nan(segment: NDArray[Any], data: bytes) -> NDArray[Any]:
+    """LERC keeps NaN as a mask, for a pixel or for each band, which tifffile reads as 0."""
+    from imagecodecs import lerc_decode
+
+    values, valid = lerc_decode(data, masks=True)
+    if valid is None:
+        return segment
+    if valid.ndim == 2:
+        return np.where(valid[..., None], segment, np.nan)
+    # Bands with masks of their own lie one after another, whatever the page says.
+    return np.moveaxis(np.where(valid, values, np.nan), 0, -1)[None]
 
 
 def _segment_shape(page: Any) -> tuple[int, int, int]:

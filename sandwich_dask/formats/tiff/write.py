@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from sandwich_dask.errors import InputError, warn, ignoring
+from sandwich_dask.errors import InputError, ignoring, warn
 from sandwich_dask.formats.common.axes import describe
 from sandwich_dask.formats.common.base import Compute, Output, Source
 from sandwich_dask.formats.common.files import Placement
