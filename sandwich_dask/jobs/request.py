@@ -15,7 +15,7 @@ from sandwich_dask.formats.meaning import in_brief
 from sandwich_dask.formats.registry import open_mask
 from sandwich_dask.jobs.rounding import hole_value
 from sandwich_dask.labelled.derivatives import Step
-from sandwich_dask.labelled.selection import no_axis
+from sandwich_dask.labelled.selection import given_for, no_axis
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.surface import derivative_orders
@@ -124,8 +124,11 @@ def _request(
 
     per = named("per")
     if settings["dim"] is None and settings["axis"] is None:
-        axis = tuple(dim for dim in variable.default_dims if dim not in per)
-        if variable.dims and not variable.default_dims:
+        free = {dim: variable.notes.get(dim, "") for dim in variable.dims if dim not in per}
+        asked = given_for(free, (settings[key] for key in keys(Is.BY_AXIS) if key != "coords"))
+        listed = [dim for dim in asked if free[dim] and dim in variable.roles]
+        axis = tuple(dim for dim in free if dim in (*variable.default_dims, *listed))
+        if variable.dims and not (variable.default_dims or listed):
             raise no_axis(variable.notes, "--dim")
     else:
         axis = named("dim" if settings["axis"] is None else "axis")

@@ -19,10 +19,6 @@ from sandwich_dask.models.inputs.arguments import AxisSpec, PerAxis, one_of
 from sandwich_dask.models.inputs.options import Options
 from sandwich_dask.models.kernel.api import fit_parts, smoothed
 from sandwich_dask.models.kernel.problem import KernelOptions
-from sandwich_dask.options.table import Is, keys
-
-_PER_AXIS = tuple(key for key in keys(Is.FIT | Is.BY_AXIS) if key != "coords")
-_KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")
 
 _Posed = TypeVar("_Posed")
 
@@ -64,7 +60,7 @@ class SandwichAccessor:
         The options are those of ``smooth``. A DataArray gives a ``Fit``. A Dataset gives a dict of
         them by variable, and a DataTree one by path.
         """
-        checked, fits = self._posed(pose_of, dim, Options.among(locals()), _PER_AXIS), {}
+        checked, fits = self._posed(pose_of, dim, Options.among(locals())), {}
         with showing(progress):
             for key, (posed, like) in checked.items():
                 fits[key] = LabelledFit(**vars(posed.as_fit(posed.solve(kept=True))), _like=like)
@@ -141,7 +137,7 @@ class SandwichAccessor:
         its attribute "sandwich". Other variables, such as bounds, flags and text, pass through.
         """
         options = Options.among(locals())
-        checked, arrays = self._posed(pose_of, dim, options, _PER_AXIS), {}
+        checked, arrays = self._posed(pose_of, dim, options), {}
         with showing(progress):
             for key, (posed, like) in checked.items():
                 values, result = posed.smooth()
@@ -165,7 +161,7 @@ class SandwichAccessor:
         """
         options = Options(missing=missing, mask=mask, per=per, noise=one_of(kind, "kind", KINDS))
         found = {}
-        for key, (posed, like) in self._posed(pose_of, dim, options, _PER_AXIS).items():
+        for key, (posed, like) in self._posed(pose_of, dim, options).items():
             dims = [like.dims[k] for k in posed.problem.grid.positions]
             found[key] = noises_of(posed.problem).named(dims)[()]
         return self._each(found)
@@ -187,7 +183,7 @@ class SandwichAccessor:
         ``dim`` and ``coords`` are as in ``fit``. A DataArray gives a ``KernelFit``, and a Dataset
         a dict of them by variable.
         """
-        posed = self._posed(pose_kernel_of, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
+        posed = self._posed(pose_kernel_of, dim, KernelOptions.among(locals()))
         fits = {k: LabelledKernelFit(*fit_parts(p), _like=like) for k, (p, like) in posed.items()}
         return self._each(fits)
 
@@ -207,7 +203,7 @@ class SandwichAccessor:
         The data is read now only if a bandwidth is to be chosen. The variables of a Dataset are
         picked as in ``smooth``, and each gets its own bandwidths.
         """
-        posed = self._posed(pose_kernel_of, dim, KernelOptions.among(locals()), _KERNEL_PER_AXIS)
+        posed = self._posed(pose_kernel_of, dim, KernelOptions.among(locals()))
         return self._replaced({key: like.on(smoothed(p)) for key, (p, like) in posed.items()})
 
     def _posed(
@@ -215,13 +211,12 @@ class SandwichAccessor:
         check: Callable[[xr.DataArray, AxisSpec, AnyOptions], _Posed],
         dim: AxisSpec,
         options: AnyOptions,
-        per_axis: Sequence[str],
     ) -> dict[Any, _Posed]:
         """Every variable checked, before any is read, by group and name. A DataArray's are None."""
         if isinstance(self._obj, xr.DataArray):
             return {(None, None): check(self._obj, dim, options)}
         posed = {}
-        for key, part in by_variable(self._groups(), dim, options, per_axis).items():
+        for key, part in by_variable(self._groups(), dim, options).items():
             try:
                 posed[key] = check(*part)
             except InputError as error:

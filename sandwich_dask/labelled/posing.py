@@ -1,6 +1,5 @@
 """From labelled arrays and options by name to the checked problems of bare arrays."""
 
-import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ from sandwich_dask.errors import InputError, warn
 from sandwich_dask.labelled.axes import coordinate_kind, full_turn, unwrapped
 from sandwich_dask.labelled.decoding import decoded
 from sandwich_dask.labelled.labels import Labels, aligned, attrs_of
-from sandwich_dask.labelled.selection import Catalogue, no_axis, plain_values
+from sandwich_dask.labelled.selection import Catalogue, given_for, no_axis, plain_values
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.inputs.arguments import AxisSpec, Dimensions, as_tuple
 from sandwich_dask.models.inputs.options import Options
@@ -22,6 +21,8 @@ from sandwich_dask.options.table import Is, keys
 from sandwich_dask.storage.inputs import guarded
 
 AnyOptions = TypeVar("AnyOptions", Options, KernelOptions)
+_PER_AXIS = tuple(key for key in keys(Is.FIT | Is.BY_AXIS) if key != "coords")
+_KERNEL_PER_AXIS = ("kernel", "degree", "bandwidth", "method")
 
 
 def _coordinates(
@@ -53,11 +54,20 @@ def _positions(coordinate: xr.DataArray) -> Any:
     return unwrapped(values, full_turn(attrs)) if wraps and values.ndim == 1 else values
 
 
-def _default_dims(array: xr.DataArray) -> list[Any]:
-    carried = {dim: axis.carried for dim, axis in Catalogue.of(array).axes(None).items()}
-    if carried and all(carried.values()):
+def _by_axis(options: AnyOptions) -> dict[str, Any]:
+    """The options that take a value for each axis, but for ``coords`` and those left alone."""
+    names = _PER_AXIS if isinstance(options, Options) else _KERNEL_PER_AXIS
+    default = type(options)()
+    return {k: getattr(options, k) for k in names if getattr(options, k) is not getattr(default, k)}
+
+
+def _default_dims(array: xr.DataArray, options: AnyOptions) -> list[Any]:
+    carried = Catalogue.of(array).carried(None)
+    free = {d: what for d, what in carried.items() if d not in as_tuple(vars(options).get("per"))}
+    given = given_for(free, _by_axis(options).values())
+    if carried and all(carried.values()) and not given:
         raise no_axis(carried, "dim")
-    return [dim for dim, what in carried.items() if not what]
+    return [dim for dim, what in free.items() if dim in given or not what]
 
 
 def _lam(array: xr.DataArray, dimensions: Dimensions, options: Options) -> list[Any]:
@@ -83,8 +93,7 @@ def _per_axis(dimensions: Dimensions, value: Any, option: str) -> list[Any]:
 
 def pose_of(array: xr.DataArray, dim: AxisSpec, options: Options) -> tuple[Posed, Labels]:
     array, valid, turn, quantify = decoded(guarded(array))
-    if dim is None:
-        dim = [name for name in _default_dims(array) if name not in as_tuple(options.per)]
+    dim = _default_dims(array, options) if dim is None else dim
     dimensions = Dimensions.parse(array.shape, array.dims, dim, options.per)
     coords, like = _coordinates(array, dimensions, options.coords)
     options = replace(
@@ -104,7 +113,7 @@ def pose_kernel_of(
     array, _, turn, quantify = decoded(guarded(array))
     if turn:
         warn("The data are directions, which kernel smoothers take as plain numbers. Use smooth.")
-    dim = _default_dims(array) if dim is None else dim
+    dim = _default_dims(array, options) if dim is None else dim
     dimensions = Dimensions.parse(array.shape, array.dims, dim)
     coords, like = _coordinates(array, dimensions, options.coords)
     like = replace(like, quantify=quantify)
@@ -127,7 +136,6 @@ def by_variable(
     groups: Mapping[str | None, xr.Dataset],
     dim: AxisSpec,
     options: AnyOptions,
-    per_axis: Sequence[str],
 ) -> dict[Any, tuple[xr.DataArray, AxisSpec, AnyOptions]]:
     """Each variable to smooth, with the dimensions and the options that apply to it."""
     per = as_tuple(options.per) if isinstance(options, Options) else ()
@@ -137,18 +145,21 @@ def by_variable(
         for group, catalogue in catalogues.items()
         for name in catalogue.smoothable(as_tuple(dim))
     }
-    defaults = {(at, name): catalogues[at].default_dims(name) for at, name in arrays if dim is None}
+    defaults: dict[Any, list[Any]] = {}
     if dim is None:
-        dim = [
-            d for d in dict.fromkeys(itertools.chain(*defaults.values())) if d not in per
-        ] or None
+        carried = {(at, name): catalogues[at].carried(name) for at, name in arrays}
+        union = {d: what for each in carried.values() for d, what in each.items()}
+        free = {d: what for d, what in union.items() if d not in per}
+        named = given_for(free, _by_axis(options).values())
+        for key, each in carried.items():
+            defaults[key] = [d for d, what in each.items() if d in named or not what]
+        dim = [d for d in free if any(d in own for own in defaults.values())] or None
     sizes = {d: n for dataset in groups.values() for d, n in dataset.sizes.items()}
     every = Dimensions.parse(list(sizes.values()), list(sizes), dim, per)
     dims = [every.name(k) for k in every.smoothed]
     given: dict[str, Mapping[Hashable, Any]] = {
-        option: dict(zip(dims, _per_axis(every, getattr(options, option), option), strict=True))
-        for option in per_axis
-        if getattr(options, option) is not getattr(type(options)(), option)
+        option: dict(zip(dims, _per_axis(every, value, option), strict=True))
+        for option, value in _by_axis(options).items()
     }
     given["coords"] = dict(zip(dims, every.vectors(options.coords), strict=True))
     parts: dict[Any, tuple[xr.DataArray, AxisSpec, AnyOptions]] = {}

@@ -2,7 +2,7 @@
 
 import posixpath
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ _LABEL_NAMES = (
     r"|date(sec)?|index|indices|lu_index|n_?obs|num_?obs"
 )
 _LONGEST_TRACK = 2**17
+_BY_TEXT = "categories, labelled by text"
 
 
 class Header(NamedTuple):
@@ -82,12 +83,13 @@ class Catalogue:
             return "a matrix over one dimension"
         if dims:
             return "" if set(dims) & set(array.dims) else f"not along {', '.join(map(str, dims))}"
-        carried = {dim: meaning.carried for dim, meaning in self.axes(path).items()}
+        carried = self.carried(path)
         lists = "; ".join(f"{dim} holds {what}" for dim, what in carried.items())
         return f"on no grid: {lists}" if all(carried.values()) else ""
 
-    def default_dims(self, path: Any) -> list[Any]:
-        return [dim for dim, meaning in self.axes(path).items() if not meaning.carried]
+    def carried(self, path: Any) -> dict[Any, str]:
+        """By dimension, what it lists; empty for one that is smoothed by default."""
+        return {dim: meaning.carried for dim, meaning in self.axes(path).items()}
 
     def axes(self, path: Any) -> dict[Any, Meaning]:
         array = self.arrays[path]
@@ -217,7 +219,7 @@ class Catalogue:
         values = None if at is None else self.values(at)
         kind = coordinate_kind(dim, attrs)
         if values is not None and not is_coordinate(values):
-            return Meaning("category", "categories, labelled by text")
+            return Meaning("category", _BY_TEXT)
         if values is not None and values.dtype.kind in "mMO":
             kind = "time"
         meaning = Meaning(kind and ("time" if kind == "time" else "space"))  # type: ignore[arg-type]
@@ -274,6 +276,20 @@ class Catalogue:
         if not is_coordinate(values := self.values(path)):
             return False
         return axes.is_monotonic(values) or (not strictly and bool((values == values[0]).all()))
+
+
+def given_for(carried: Mapping[Any, str], values: Iterable[Any]) -> set[Any]:
+    """The keys of ``carried`` that options by axis speak of: by name, or with a value for each.
+
+    A category that the user gives a setting is meant to be smoothed, as it was in release 0.1.
+    """
+    named, dims = set(), [dim for dim, what in carried.items() if what != _BY_TEXT]
+    for value in values:
+        if isinstance(value, Mapping):
+            named |= {*value} & {*dims}
+        elif isinstance(value, list | tuple) and len(value) == len(dims):
+            return {*dims}
+    return named
 
 
 def no_axis(carried: Mapping[Any, str], option: str) -> InputError:

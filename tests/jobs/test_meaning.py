@@ -206,3 +206,14 @@ def test_the_holes_of_lerc_are_not_zeros(profile, holes):
     sd.smooth_store("a.tif", "b.tif", method="gaussian", fwhm="1mm")
     with rasterio.open("b.tif") as result:
         assert_allclose(result.read(), values, rtol=1e-5)
+
+
+@pytest.mark.parametrize("lam", [(1, 2, 3), {"member": 1, "y": 2, "x": 3}])
+def test_a_category_that_is_given_a_setting_is_smoothed(lam):
+    field = xr.DataArray(DATA, dims=("member", "y", "x"), name="v")
+    field.to_netcdf("a.nc")
+    sd.smooth_store("a.nc", "b.nc", lam=lam)
+    results = [field.sandwich.smooth(lam=lam), field.to_dataset().sandwich.smooth(lam=lam).v]
+    for result in (*results, xr.load_dataarray("b.nc")):
+        assert_allclose(result, sd.smooth(DATA, lam=(1, 2, 3)), rtol=1e-5)
+    assert list(field.sandwich.fit(lam=(2, 3)).lam) == ["y", "x"]

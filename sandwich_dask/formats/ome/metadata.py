@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats.common.axes import Axis, number, role_of
-from sandwich_dask.formats.common.base import Role
+from sandwich_dask.labelled.axes import Role
 
 Placing = tuple[NDArray[np.float64], NDArray[np.float64]]  # a scale, and then a shift
 COLLECTION = "bioformats2raw.layout"
