@@ -89,11 +89,12 @@ def _is_rough(sample: AnyArray) -> bool:
 
 def holds_labels(sample: AnyArray) -> bool:
     """Whether it is flat patches of many whole numbers, which jump where a ramp would step by 1."""
-    values = np.unique(_thinned(sample))
+    values, counts = np.unique(_thinned(sample), return_counts=True)
     if not 6 <= len(values) <= 4096 or (values % 1).any():
         return False
     tiles = sample[:_MOST_TILES]
-    steps = np.abs(np.diff(tiles))[tiles[..., 1:] != 0]
+    is_ground = np.isin(tiles[..., 1:], (0, values[counts.argmax()]))  # flat in any image
+    steps = np.abs(np.diff(tiles))[~is_ground]
     jumps = steps[steps > 0]
     least = np.diff(values).min()
     return bool(0 < jumps.size < 0.15 * np.isfinite(steps).sum() and np.median(jumps) > 1.5 * least)

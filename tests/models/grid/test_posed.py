@@ -76,6 +76,13 @@ def test_labels_that_no_header_declares_are_named():
     sd.smooth(np.repeat(100 + 3 * FIELD, 8, axis=1).round(), lam=1)
 
 
+def test_a_small_specimen_in_padding_is_no_atlas():
+    counts = np.full(FIELD.shape, -1024, "i2")
+    counts[20:40, 20:40] = 30 * NOISE[:20, :20]
+    with pytest.warns(sd.SandwichWarning, match="--missing -1024"):
+        sd.smooth(counts, lam=1)
+
+
 def test_land_stored_as_zero_degrees_is_named():
     sea = xr.open_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature[0]
     with pytest.warns(sd.SandwichWarning, match="large region.*--missing 0"):
