@@ -48,6 +48,8 @@ def coefficients(
 
 def _leverage(near: Stretch) -> float:
     """The diagonal of one axis's S, in the middle of the stretch."""
+    if len(near.x) < 3:
+        return 1.0
     middle = (near.start + near.stop) // 2
     row = near.at(middle, middle + 1).dense()[0]
     return float(row @ near.solve(row))
@@ -62,5 +64,6 @@ def _anchored(
     for k, near in stretches.items():
         reach = math.ceil(halo(near.axis, near.lam, 1e-2))
         near_data = maximum_filter1d(near_data, 2 * reach + 1, k)
+    anchor = weights.max() or np.ones((), weights.dtype)
     deep = ~near_data & np.isfinite(coarse)
-    return np.where(deep, coarse, values), np.where(deep, np.ones((), weights.dtype), weights)
+    return np.where(deep, coarse, values), np.where(deep, anchor, weights)

@@ -58,6 +58,14 @@ class Uniform:
         self.sds = _SD * np.array(spans) / np.maximum(edfs - 1, 1)  # in cells
 
 
+def at_unit_weight(axes: Sequence[Axis], lam: FloatArray, weight: float) -> FloatArray:
+    """The (..., d) ``lam`` that smooths as much at a weight of 1 as ``lam`` does at ``weight``."""
+    if weight == 1:
+        return lam
+    rows = lam.reshape(-1, len(axes))
+    return np.reshape([Uniform(axes, row, [0] * len(axes), weight).lam for row in rows], lam.shape)
+
+
 def effective_weight(
     weights: AnyArray,
     inner: Mapping[int, slice],

@@ -15,7 +15,7 @@ from sandwich_dask.models.grid.result.solution import Solution
 from sandwich_dask.models.inputs.noise import check_noise
 
 _LOCAL = "local.json"
-_STATISTICS = ("lam", "rss", "edf", "cells", "profiles")
+_STATISTICS = ("lam", "rss", "edf", "cells", "profiles", "typical_weight")
 
 
 def plan(problem: Problem) -> Plan:

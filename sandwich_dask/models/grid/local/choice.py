@@ -10,6 +10,7 @@ import numpy as np
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.pspline.axis import P_SPLINE, Axis
 from sandwich_dask.maths.selection.texture import texture
+from sandwich_dask.maths.weighted.variance import at_unit_weight
 from sandwich_dask.models.grid.advice import held_back
 from sandwich_dask.models.grid.knots import widest_spacing
 from sandwich_dask.models.grid.noise import is_measured, noise_of
@@ -30,6 +31,7 @@ class Choice(NamedTuple):
     """What the survey says of one slice along ``per``, or with leading axes of them all."""
 
     strength: FloatArray  # (d,): ``lam`` times the axis's stiffness, so whatever its knots
+    weight: FloatArray  # the mean of the user's weights, or 1
     spacing: FloatArray  # (d,): the most samples that a segment is known to hold with no loss
     wider: AnyArray  # (d,): whether the smoother is too wide for a tile to measure
     profiles: FloatArray  # (d, 2, points), against strength
@@ -67,7 +69,9 @@ def _choose(
         ]
         solution = _solve(problem, index, values, weights, axes, fixed)
         lam = np.nan_to_num(solution.lam, nan=1e30)  # a slice with no cells asks for no knots
-        allowed = np.array([widest_spacing(a, one) for a, one in zip(axes, lam, strict=True)])
+        weight = 1.0 if weights is None else solution.typical_weight
+        plain = at_unit_weight(axes, lam, weight)
+        allowed = np.array([widest_spacing(a, one) for a, one in zip(axes, plain, strict=True)])
         # Wide smoothers need long tiles, which need wider segments.
         deeper = free & (full > 1.5 * longest) & (allowed > 4 * spacing)
         if not deeper.any():
@@ -84,7 +88,10 @@ def _choose(
     sample = tiles.values.ravel()[::7]
     sample = sample[np.isfinite(sample)]
     return Choice(
-        strength=np.minimum(lam * stiffness, limit ** (2 * orders)),
+        strength=np.minimum(
+            lam * stiffness, limit ** (2 * orders) * (lam.max() / plain.max() if lam.any() else 1)
+        ),
+        weight=np.array(weight),
         spacing=np.minimum(allowed, limit),
         wider=allowed > limit,
         profiles=profiles,

@@ -14,6 +14,7 @@ from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import MOST_KNOTS, P_SPLINE
 from sandwich_dask.maths.pspline.stretch import halo
+from sandwich_dask.maths.weighted.variance import at_unit_weight
 from sandwich_dask.models.grid import knots
 from sandwich_dask.models.grid.advice import advise, held_back
 from sandwich_dask.models.grid.local.choice import Choice, choose
@@ -129,8 +130,9 @@ def _is_plainly_smooth(problem: Problem, choice: Choice) -> bool:
 
 def _lost_detail(problem: Problem, solution: Solution, choice: Choice) -> bool:
     """Whether the whole array's fit strains at its knots, or leaves more than the tiles' noise."""
+    plain = at_unit_weight(problem.grid.axes, solution.lam, _weight(choice))
     for i in problem.thinned:
-        axis, lam = problem.grid.axes[i], np.nanmin(solution.lam[..., i])
+        axis, lam = problem.grid.axes[i], np.nanmin(plain[..., i])
         if knots.widest_spacing(axis, lam) < 0.75 * axis.spacing:
             return True
     variance = solution.rss / np.maximum(solution.cells - solution.edf, 1)
@@ -170,6 +172,11 @@ def _lam(problem: Problem, choice: Choice) -> FloatArray:
     return np.where(np.isnan(problem.fixed_lam), chosen, problem.fixed_lam)
 
 
+def _weight(choice: Choice) -> float:
+    """A typical cell's. The larger it is, the less a given ``lam`` smooths."""
+    return float(np.median(choice.weight[choice.cells > 0])) if choice.cells.any() else 1.0
+
+
 def _as_surveyed(problem: Problem, choice: Choice) -> Problem:
     """With the survey's ``lam`` if there is padding, which the global path takes for data."""
     if not choice.padded.any():
@@ -192,7 +199,8 @@ def _halo_will_do(problem: Problem, choice: Choice) -> bool:
     axes, tolerance = problem.grid.axes, _tolerance(problem, choice)
     if max(axis.knots for axis in axes) > MOST_KNOTS:
         return True
-    lams = _lam(problem, choice).reshape(-1, len(axes)).max(0)
+    lams = at_unit_weight(axes, _lam(problem, choice), _weight(choice))
+    lams = lams.reshape(-1, len(axes)).max(0)
     halos = [halo(axis, lam, tolerance) for axis, lam in zip(axes, lams, strict=True)]
     pairs = list(zip(axes, halos, strict=True))
     return bool(
@@ -208,7 +216,10 @@ def _local_solution(problem: Problem, choice: Choice) -> Solution:
     if not choice.observed.any():
         raise InputError(ALL_MISSING)
     cells = choice.observed * math.prod(grid.shape) / math.prod(grid.slices)
-    edf = cells * math.prod(response.edf(a, lam[..., i]) / len(a) for i, a in enumerate(grid.axes))
+    plain = at_unit_weight(grid.axes, lam, _weight(choice))
+    edf = cells * math.prod(
+        response.edf(a, plain[..., i]) / len(a) for i, a in enumerate(grid.axes)
+    )
     profiles = choice.profiles.copy()
     profiles[..., 0, :] /= np.array([[axis.stiffness] for axis in grid.axes])
     largest: AnyArray = np.maximum(choice.high, -choice.low)
@@ -217,8 +228,8 @@ def _local_solution(problem: Problem, choice: Choice) -> Solution:
     source = source_of(problem, _tolerance(problem, choice), single, holes)
     rss = choice.variance * (cells - edf)
     solution = Solution(None, lam, rss, edf, cells, profiles, weighted=holes, source=source)
-    advise(problem, solution)
-    return solution
+    advise(problem, replace(solution, lam=plain))
+    return replace(solution, typical_weight=_weight(choice))
 
 
 def coarse_surface(problem: Problem) -> AnyArray:

@@ -21,6 +21,7 @@ from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.pspline.rows import Coefficients, Rows, RowsAt
 from sandwich_dask.maths.pspline.stretch import halo
+from sandwich_dask.maths.weighted.variance import at_unit_weight
 from sandwich_dask.models.grid.result.local import BoxSmoother, map_boxes, tile_sides
 from sandwich_dask.models.grid.result.solution import Grid, Solution
 from sandwich_dask.models.inputs.arguments import whole_number
@@ -118,9 +119,10 @@ def local_rows(
 ) -> dict[int, Rows]:
     """What a local fit is to give along each smoothed axis, with the widest halo of any slice."""
     assert solution.source is not None
-    rows = {}
+    rows, used = {}, solution.lam[solution.cells > 0]
+    plain = at_unit_weight(grid.axes, used, float(solution.typical_weight))
     for i, (k, axis) in enumerate(zip(grid.positions, grid.axes, strict=True)):
-        lams, order = solution.lam[solution.cells > 0, i], orders[i] if orders else 0
+        lams, order = plain[:, i], orders[i] if orders else 0
         cells = max(
             halo(axis, float(lam), solution.source.tolerance) for lam in (lams.min(), lams.max())
         )
@@ -150,10 +152,7 @@ def with_coefficients(grid: Grid, solution: Solution) -> Solution:
 
 
 def with_weights(grid: Grid, solution: Solution, tasks: Chunks | None = None) -> Solution:
-    """A local fit with the ``holes`` and ``weights`` of a global one, lazy if there are chunks.
-
-    Weights that the user gave are read now, for their mean.
-    """
+    """A local fit with the ``holes`` and ``weights`` of a global one, lazy if there are chunks."""
     source = solution.source
     assert source is not None
     tasks = tasks or (grid.chunks and grouped(grid.chunks, grid.positions))
@@ -161,23 +160,19 @@ def with_weights(grid: Grid, solution: Solution, tasks: Chunks | None = None) ->
     given = [as_dask(a, tasks) if tasks else a for a in spread(replace(source, coarse=None).arrays)]
     if tasks is None and not isinstance(given[0], np.ndarray):
         given = list(compute(*given))
-    packed, typical = None, 1.0
+    packed = None
     if source.coarse is None:
         pack = functools.partial(_pack, has_mask, holes.packed_axis(grid.shape))
         sizes = tasks and tuple(map(sizes_of, holes.byte_ranges(tasks)))
         packed = cells.map("holes", pack, *given, chunks=sizes, dtype=np.uint8)
         packed = holes.joined_bits(packed, tasks) if tasks else packed
     weigh = functools.partial(weigh_cells, has_mask)
-    if source.weights is not None:
-        every = tuple(range(len(grid.shape)))
-        total, count = cells.total(_weight_sums, given[-1], axes=every, count=2).ravel()
-        typical = float(total / count)
     if source.robust:
         weigh = functools.partial(bisquare.reweigh, weigh, grid.spread(solution.sigma + 1e-300))
         given.insert(0, evaluate(grid, solution, chunks=tasks))
     dtype = np.float32 if source.robust or source.weights is not None else bool
     weights = cells.map("weigh", functools.partial(_weights, weigh), *given, dtype=dtype)
-    return replace(solution, holes=packed, weights=weights, typical_weight=typical)
+    return replace(solution, holes=packed, weights=weights)
 
 
 def _pack(has_mask: bool, axis: int, region: Region, *cells: AnyArray) -> AnyArray:
@@ -186,11 +181,6 @@ def _pack(has_mask: bool, axis: int, region: Region, *cells: AnyArray) -> AnyArr
 
 def _weights(weigh: Weigh, region: Region, *cells: AnyArray) -> AnyArray:
     return for_errors(*weigh(region, *cells)[1:])
-
-
-def _weight_sums(region: Region, weights: AnyArray) -> AnyArray:
-    used = np.isfinite(weights) & (weights > 0)
-    return np.reshape([weights.sum(where=used, dtype=float), used.sum()], (2, *[1] * used.ndim))
 
 
 def _locally(

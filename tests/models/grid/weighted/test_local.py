@@ -67,3 +67,14 @@ def test_a_long_thin_array_with_a_wide_smoother():
     fit = sd.fit(y, knots=(8200, 2), lam=(100.0, 1.0))
     assert fit._solution.source is not None
     assert np.nanstd(fit.fitted() - truth) < 0.1 * NOISE
+
+
+@pytest.mark.parametrize("weight", [1e-4, 400])
+def test_the_scale_of_the_weights_changes_neither_knots_nor_result(weight):
+    truth = np.sin(np.arange(30_000) / 8)
+    y = np.random.default_rng(0).normal(truth, NOISE)
+    plain, scaled = (sd.fit(y, weights=np.full(len(y), w)) for w in (1.0, weight))
+    assert scaled.knots[0] == pytest.approx(plain.knots[0], rel=0.03)
+    assert scaled.edf == pytest.approx(plain.edf, rel=0.03)
+    assert rms(scaled.fitted() - plain.fitted()) < 0.02 * NOISE
+    np.testing.assert_allclose(scaled.standard_error(), plain.standard_error(), rtol=0.03)
