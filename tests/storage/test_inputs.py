@@ -1,5 +1,6 @@
 """Zarr arrays that a user opened, whose stores go away."""
 
+import functools
 import pickle
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 import zarr
 
+import sandwich_dask as sd
 from sandwich_dask.errors import TransientError
 from sandwich_dask.storage.inputs import guarded
 
@@ -88,3 +90,13 @@ def test_a_failure_is_followed_by_no_flood_of_messages(tmp_path):
     )
     assert "TransientError" in run.stderr.splitlines()[-1]
     assert run.stderr.count("Traceback") == 1
+
+
+@pytest.mark.parametrize("opener", OPENERS)
+@pytest.mark.parametrize("options", [{"lam": 1}, {"method": "gaussian", "fwhm": 2}])
+def test_the_library_smooths_no_store_that_has_gone(opener, options, path):
+    opened = OPENERS[opener](path)
+    smooth = opened.sandwich.smooth if "xarray" in opener else functools.partial(sd.smooth, opened)
+    shutil.rmtree(path)
+    with pytest.raises(TransientError, match="cannot be reached"):
+        np.asarray(smooth(**options))
