@@ -33,9 +33,12 @@ def watching(client: Any) -> Iterator[None]:
     poll = min(_LONGEST_POLL, wait / 10)
     ended, deserted = threading.Event(), threading.Event()
 
-    def watch() -> None:
-        from distributed import Future
+    def cancel() -> None:
+        # Here alone: a scheduler that is asked to cancel may drop the whole client.
+        for key in client.futures.keys() - theirs:
+            client.futures[key].cancel()
 
+    def watch() -> None:
         last_seen = time.monotonic()
         while not ended.wait(poll):
             with suppress(Exception):  # a scheduler that does not answer has no workers either
@@ -44,7 +47,7 @@ def watching(client: Any) -> Iterator[None]:
             if time.monotonic() - last_seen > wait and not ended.is_set():
                 deserted.set()
                 with suppress(Exception):
-                    client.cancel([Future(key, client) for key in client.futures.keys() - theirs])
+                    client.loop.add_callback(cancel)
 
     threading.Thread(target=watch, name="sandwich-watchdog", daemon=True).start()
     try:

@@ -1,6 +1,7 @@
 """The processes of a fault campaign. Each is forked from a server that has done the imports."""
 
 import asyncio
+import faulthandler
 import importlib
 import logging
 import os
@@ -49,6 +50,7 @@ def job(place, arguments, log, steps):
     """Run the command. With ``steps``, it asks leave there before it touches a store's files."""
     for descriptor in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT), descriptor)
+    faulthandler.enable(2)
     _move_in(*place)
     turn = threading.Lock()
 

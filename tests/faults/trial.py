@@ -106,7 +106,10 @@ class Trial:
                         self._step(here.recv())
                         here.send(None)
             job.join(max(0, deadline - time.monotonic()))
-            assert job.exitcode is not None, f"The job hung after {self._met}: {log.read_text()}"
+            if job.exitcode is None:
+                os.kill(job.pid, signal.SIGABRT)  # so that it logs where its threads are
+                job.join(10)
+                raise AssertionError(f"The job hung after {self._met}: {log.read_text()}")
         finally:
             with self._turn:
                 job.kill()

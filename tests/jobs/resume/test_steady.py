@@ -17,6 +17,7 @@ SPARSE = volume()
 SPARSE[:8, :8, :8] = 0
 
 
+@pytest.mark.filterwarnings("ignore:The value 0 fills")
 @pytest.mark.parametrize("lost", [".", "c", "c/1"])
 @pytest.mark.parametrize("layout", [{}, {"chunks": (4, 4, 4), "shards": (8, 8, 8)}])
 def test_a_source_that_is_away_for_a_moment_is_never_read_as_zeros(lost, layout, tmp_path, target):
