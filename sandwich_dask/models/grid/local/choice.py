@@ -25,6 +25,8 @@ from sandwich_dask.models.inputs.arguments import Dimensions
 _SEGMENTS = 256  # a longer tile is cut up, as the spectrum's cost is cubic
 _LEAST_SEGMENTS = 8  # of the spacing that a tile can vouch for
 _WEIGHTED_CELLS = 2**20
+_CHEAP_BOX = 2**24  # cells
+_BOX_SIDE = 70  # four halos, in samples, where ``lam`` is 1
 
 
 class Choice(NamedTuple):
@@ -50,7 +52,17 @@ def choose(problem: Problem) -> Choice:
     survey, slices = problem.survey, problem.grid.slices
     found = [_choose(problem, index, survey.tiles(index), axes) for index in survey.slices()]
     columns = map(np.array, zip(*found, strict=True))
-    return Choice(*(column.reshape(slices + column.shape[1:]) for column in columns))
+    choice = Choice(*(column.reshape(slices + column.shape[1:]) for column in columns))
+    return choice._replace(strength=_within_one_halo(problem, choice))
+
+
+def _within_one_halo(problem: Problem, choice: Choice) -> FloatArray:
+    """Slices share the finest one's knots and the widest one's halo, so a blank one is held back."""
+    powers = np.array([2 * axis.penalty_order for axis in problem.grid.axes])
+    finest = choice.strength.reshape(-1, len(powers)).min(0)
+    most = np.maximum(4.0**powers * finest, (_CHEAP_BOX ** (1 / len(powers)) / _BOX_SIDE) ** powers)
+    blank = ~(choice.high > choice.low)[..., None]
+    return np.where(blank, finest, np.minimum(choice.strength, most))
 
 
 def _choose(

@@ -84,6 +84,18 @@ def test_constant_padding_does_not_change_the_choice(pad, small_survey):
     assert padded.sigma == pytest.approx(plain.sigma, rel=0.03)
 
 
+def test_blank_channels_keep_the_others_on_the_local_path(small_core):
+    truth = brain.crop()[30:78, 30:78, 30:78]
+    y = np.stack([noisy(truth), noisy(0 * truth), 0 * truth])
+    fit = sd.fit(y, per=0)
+    assert fit.summary()["path"] == "local"
+    result = fit.fitted()
+    np.testing.assert_allclose(result[0], sd.smooth(y[0]), atol=1e-4)
+    assert result[1].std() < 0.05 * y[1].std()
+    assert max(lam.max() for lam in fit.lam) < 300
+    assert not result[2].any()
+
+
 def test_a_bare_lam_keeps_its_knots_and_lost_detail_is_told(small_survey):
     y = noisy(slide(512))
     with pytest.warns(sd.KnotsWarning, match="finer detail along axis 1.*knots="):
