@@ -41,6 +41,10 @@ class Reader:
         if isinstance(array, da.Array):
             self.chunks = array.chunks
             self._graph = dict(array.__dask_optimize__(array.dask, array.__dask_keys__()))
+            # A future stays on the cluster only while some graph holds it.
+            for layer in array.dask.layers.values():
+                if layer.is_materialized():
+                    self.layer |= {k: v for k, v in layer.items() if isinstance(v, TaskRef)}
             needs = (node.dependencies for node in self._graph.values())
             self._uses = collections.Counter(itertools.chain.from_iterable(needs))
         else:

@@ -67,8 +67,17 @@ class Axis:
 
     @property
     def spacing(self) -> float:
-        """Samples in a segment, on average."""
-        return max(self.most_knots / max(self.knots, 1), 1.0)
+        """Samples in a segment, where most of them lie."""
+        return max(self.most_knots / max(self.knots, 1), 1.0) * self.crowding
+
+    @cached_property
+    def crowding(self) -> float:
+        """How much closer most samples lie than they would if spread evenly: above 1 with gaps."""
+        if self.is_even or self._classical:
+            return 1.0
+        lag = min(256, len(self) // 2)
+        usual = float(np.median(np.abs(self.x[lag:] - self.x[:-lag]))) / lag
+        return max(self.basis.span / self.most_knots / usual, 1.0)
 
     @cached_property
     def is_even(self) -> bool:

@@ -142,11 +142,29 @@ class Stretch:
 
     def posterior(self, rows: Band, reach: int) -> FloatArray:
         """``b' (B'B + lam D'D)^-1 b`` for each of ``rows``: at the samples, the diagonal of S."""
-        size = self.band.columns
-        comb, _ = _comb(size, rows.first, math.ceil(reach / self.axis.spacing) + rows.width)
-        inverse, places = self.solve(comb), rows.indices()
-        pairs = inverse[places[:, :, None], places[:, None, :] % comb.shape[1]]
+        places = rows.indices()
+        if self.axis.is_even:
+            segments = math.ceil(reach / self.axis.spacing) + rows.width
+            comb, _ = _comb(self.band.columns, rows.first, segments)
+            pairs = self.solve(comb)[places[:, :, None], places[:, None, :] % comb.shape[1]]
+        else:  # in a gap between samples the inverse does not fall off
+            low = np.minimum(places[:, :, None], places[:, None, :])
+            pairs = _inverse_band(self._factor)[low, abs(places[:, :, None] - places[:, None, :])]
         return np.asarray(np.einsum("ni,nij,nj->n", rows.values, pairs, rows.values))
+
+
+def _inverse_band(factor: FloatArray) -> FloatArray:
+    """``inverse[i, i + j]`` at (i, j), within a Cholesky factor's band: Takahashi's recurrence."""
+    width, size = factor.shape
+    found, others = [[0.0] * width for _ in range(size + width)], range(1, width)
+    for i, column in zip(
+        range(size - 1, -1, -1), (factor / factor[0]).T[::-1].tolist(), strict=True
+    ):
+        row = found[i]
+        for j in others:
+            row[j] = -sum(column[k] * found[i + min(j, k)][abs(j - k)] for k in others)
+        row[0] = factor[0, i] ** -2 - sum(column[k] * row[k] for k in others)
+    return np.array(found[:size])
 
 
 def _comb(length: int, centres: AnyArray, reach: int) -> tuple[FloatArray, AnyArray]:

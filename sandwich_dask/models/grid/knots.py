@@ -31,9 +31,10 @@ def widest_spacing(axis: Axis, lam: float) -> float:
     return float(max(math.pi * wave * min((axis.degree + 1) / 4, 1), 1))
 
 
-def for_spacing(most: int, spacing: float) -> int:
-    """Of an axis that can have ``most``. Thinning by less than half saves too little."""
-    return most if spacing < 2 else min(max(_LEAST, math.ceil(most / spacing)), most)
+def for_spacing(axis: Axis, spacing: float) -> int:
+    """For that many samples in a segment. Thinning by less than half saves too little."""
+    most, thinning = axis.most_knots, spacing / axis.crowding
+    return most if thinning < 2 else min(max(_LEAST, math.ceil(most / thinning)), most)
 
 
 def with_defaults(

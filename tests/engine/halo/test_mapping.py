@@ -1,5 +1,6 @@
 """A pass with a halo gives what the whole array would, and reads and holds what it says."""
 
+import gc
 import threading
 import weakref
 
@@ -68,6 +69,13 @@ def test_on_a_cluster_with_a_factor_that_broadcasts(source, client):
     np.testing.assert_allclose(filtered(array, factor, chunks=(7, 8, 6)), expected, atol=1e-10)
     (box,) = read_boxes(array, [((3, 9), (0, 26), (5, 7))], (0, 1, 2))
     np.testing.assert_array_equal(box, VALUES[3:9, :, 5:7])
+
+
+def test_a_result_keeps_its_persisted_input_alive(client):
+    result = filtered(SOURCES["persisted"]((7, 8, 6)), chunks=(7, 8, 6))
+    gc.collect()
+    client.submit(int).result()  # any release has reached the scheduler by now
+    np.testing.assert_allclose(result, uniform_filter(VALUES, 5, mode="nearest"), atol=1e-10)
 
 
 class Watched:

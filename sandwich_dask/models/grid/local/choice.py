@@ -136,7 +136,7 @@ def _observed(survey: Survey, index: tuple[int, ...], tiles: Tiles) -> FloatArra
 def _tile_axis(axis: Axis, length: int, spacing: float) -> Axis:
     """Like ``axis``, but of a tile. One that is cut from a longer axis counts as evenly spaced."""
     if length < len(axis):
-        step = float(np.ptp(axis.x[[0, -1]])) / (len(axis) - 1)
+        step = float(np.ptp(axis.x[[0, -1]])) / (len(axis) - 1) / axis.crowding
         axis = replace(axis, x=np.linspace(0, step * (length - 1), length), period=None)
     most = axis.most_knots
     return replace(

@@ -69,7 +69,7 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
             else:
                 solution = _solve_globally(_as_surveyed(problem, choice))
 
-    if lost := _lost_by_request(problem, choice):
+    if lost := _unheld_detail(problem, choice):
         doubts = [KnotsWarning(lost), *(d for d in doubts if not isinstance(d, KnotsWarning))]
     for doubt in doubts:
         warn(str(doubt), type(doubt))
@@ -143,28 +143,33 @@ def _lost_detail(problem: Problem, solution: Solution, choice: Choice) -> bool:
 
 def _knots(problem: Problem, choice: Choice) -> list[int]:
     return [
-        knots.for_spacing(axis.most_knots, spacing) if given.leaves_knots(axis) else axis.knots
+        knots.for_spacing(axis, spacing) if given.leaves_knots(axis) else axis.knots
         for axis, given, spacing in zip(
             problem.grid.axes, problem.smoothness, _spacing(choice, False), strict=True
         )
     ]
 
 
-def _lost_by_request(problem: Problem, choice: Choice) -> str | None:
-    """A warning, if the user's ``knots`` or ``lam`` keep the knots from the data's detail."""
-    axes, wanted = problem.grid.axes, _knots(problem, choice)
-    allowed = _spacing(choice, True)
-    if short := [
-        given.label
-        for axis, given, spacing in zip(axes, problem.smoothness, allowed, strict=True)
-        if given.option is None and axis.spacing > 1.5 * spacing
-    ]:
-        better = tuple(max(axis.knots, count) for axis, count in zip(axes, wanted, strict=True))
-        return (
-            f"The data has finer detail along {', '.join(short)} than the knots can hold, and it "
-            f"is lost. Leave out knots and lam, or try knots={better}."
+def _unheld_detail(problem: Problem, choice: Choice) -> str | None:
+    """A warning, if given ``knots`` or ``lam``, or uneven coordinates, leave too few knots."""
+    axes = problem.grid.axes
+    short = {
+        given.label: axis
+        for axis, given, spacing in zip(
+            axes, problem.smoothness, _spacing(choice, True), strict=True
         )
-    return None
+        if given.option is None and axis.spacing > 1.5 * spacing
+    }
+    if not short:
+        return None
+    better = tuple(map(max, (axis.knots for axis in axes), _knots(problem, choice)))
+    way = f"Leave out knots and lam, or try knots={better}."
+    if any(axis.knots == axis.most_knots for axis in short.values()):
+        way = "The samples crowd into few of the equal segments: give coords on a more even scale."
+    return (
+        f"The data has finer detail along {', '.join(short)} than the knots can hold, and it is "
+        f"lost. {way}"
+    )
 
 
 def _lam(problem: Problem, choice: Choice) -> FloatArray:

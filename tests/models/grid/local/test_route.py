@@ -39,6 +39,21 @@ def test_a_million_samples_of_a_sine(period, sigmas):
     assert over_oracle(sd.fit(da.from_array(y, 2**18)), y, truth, sigmas) < 1
 
 
+def test_a_long_series_with_a_gap_in_its_coordinates():
+    x = np.r_[np.arange(6000), 16_000 + np.arange(6000)].astype(float)
+    truth = np.sin(x / 8)
+    y = noisy(truth, 0.3)
+    fit, half = sd.fit(y, coords=x), sd.fit(y[:6000])
+    assert brain.rmse(fit.fitted(), truth) < 1.1 * brain.rmse(half.fitted(), truth[:6000])
+    np.testing.assert_allclose(fit.standard_error()[:5900], half.standard_error()[:5900], rtol=0.15)
+
+
+def test_samples_that_crowd_into_few_segments_are_told():
+    y = noisy(np.sin(np.arange(9000) / 8), 0.3)
+    with pytest.warns(sd.KnotsWarning, match="more even scale"):
+        sd.fit(y, coords=np.geomspace(1, 1e5, len(y)))
+
+
 def test_a_real_slide_with_more_knots_than_a_spectrum_can_have():
     truth = brain.tiled([slice(0, 9000), slice(0, 256)], brain.crop()[:, :, 64])
     y = noisy(truth)
