@@ -41,6 +41,11 @@ if sys.argv[2] == "schedule":
                                           + len(dask_scheduler.queued)):
             time.sleep(0.1)
 """
+LOCAL_GRAPH = """
+import sys, zarr, sandwich_dask as sd
+fit = sd.fit(zarr.open_array(sys.argv[1], mode="r"), fwhm=2.5, noise="white")
+assert fit.summary()["path"] == "local" and len(fit.fitted().dask)
+"""
 
 
 def grow(folder: Path, label: str, shapes: list, chunks: tuple, flags: list, rounds: int) -> list:
@@ -72,12 +77,11 @@ def growth(folder: Path, quick: bool) -> None:
         ((40, 60, 60), (86, 130, 130)) if quick else ((512, 768, 768), (1103, 1655, 1655))
     )
     knots = ",".join(map(str, plan(zarr.create_array({}, shape=small, dtype="f4")).knots))
-    rounds = 1 if quick else 3
-    rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], min(rounds, 2))
+    rows = grow(folder, "volume", [small, large], (128,) * 3, ["--knots", knots], 1)
     frame = (64, 128, 128)
     shapes = [(length, *frame) for length in ((2, 20) if quick else (40, 400))]
     in_space = [word for k in (1, 2, 3) for word in ("--dim", f"dim_{k}")]
-    rows += grow(folder, "series", shapes, (1, *frame), in_space, rounds)
+    rows += grow(folder, "series", shapes, (1, *frame), in_space, 1)
     harness.table(["input", "shape", "seconds", "ratio", "peak MB", "ratio", "projected MB"], rows)
 
 
@@ -109,7 +113,7 @@ def workers(folder: Path, quick: bool) -> None:
             "1": lambda target: sandwich(source, target, "--scheduler", one),
             "2": lambda target: sandwich(source, target, "--scheduler", two),
         }
-        costs = harness.race(commands, folder, 1 if quick else 5)
+        costs = harness.race(commands, folder, 1 if quick else 3)
     assert max(harness.noise_left(folder / f"{i}.zarr") for i in range(2)) < 0.3
     rows = [
         [count, f"{c.seconds:.1f}", f"{costs['1'].seconds / c.seconds:.2f}"]
@@ -123,8 +127,9 @@ def terabyte(folder: Path, quick: bool) -> None:
     zarr.create_array(source := folder / "empty.zarr", shape=shape, chunks=(128,) * 3, dtype="f4")
     steps = {
         "--dry-run": sandwich(source, folder / "none.zarr", "--dry-run"),
-        "plan, and build both graphs": python(GRAPHS, source, "build"),
-        "the same, and dask's optimisation": python(GRAPHS, source, "optimise"),
+        "plan, and build both global graphs": python(GRAPHS, source, "build"),
+        "survey, and build the local path's graph": python(LOCAL_GRAPH, source),
+        "both global graphs, and dask's optimisation": python(GRAPHS, source, "optimise"),
         "plan, and hand the first pass to a scheduler": python(GRAPHS, source, "schedule"),
     }
     costs = {name: harness.measure(command) for name, command in steps.items()}

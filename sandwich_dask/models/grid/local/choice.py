@@ -57,12 +57,12 @@ def choose(problem: Problem) -> Choice:
 
 
 def _within_one_halo(problem: Problem, choice: Choice) -> FloatArray:
-    """Slices share the finest one's knots and the widest one's halo, so a blank one is held back."""
+    """Slices share the finest one's knots and the widest one's halo, which limits a blank one."""
     powers = np.array([2 * axis.penalty_order for axis in problem.grid.axes])
     finest = choice.strength.reshape(-1, len(powers)).min(0)
     most = np.maximum(4.0**powers * finest, (_CHEAP_BOX ** (1 / len(powers)) / _BOX_SIDE) ** powers)
     blank = ~(choice.high > choice.low)[..., None]
-    return np.where(blank, finest, np.minimum(choice.strength, most))
+    return np.asarray(np.where(blank, finest, np.minimum(choice.strength, most)))
 
 
 def _choose(
