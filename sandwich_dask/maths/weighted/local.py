@@ -10,7 +10,9 @@ from sandwich_dask.maths.linalg.band import AnyArray
 from sandwich_dask.maths.linalg.transform import BandProduct, banded_h
 from sandwich_dask.maths.pspline.stretch import Stretch, halo
 from sandwich_dask.maths.weighted.box import BoxAxis, solve_box
-from sandwich_dask.maths.weighted.equations import CUTOFF, TOLERANCE
+from sandwich_dask.maths.weighted.equations import CUTOFF, TOLERANCE, transposed_product
+from sandwich_dask.maths.weighted.gaps import levelled
+from sandwich_dask.maths.weighted.variance import at_unit_weight
 
 _ROBUST_ROUNDS = 4
 
@@ -24,8 +26,6 @@ def coefficients(
     coarse: AnyArray | None,
 ) -> AnyArray:
     """``weights`` are zero at holes. ``coarse``, if given, stands for the data deep inside them."""
-    if coarse is not None:
-        values, weights = _anchored(values, weights, stretches, coarse)
     axes = {k: BoxAxis(near.band, near.root, near.lam) for k, near in stretches.items()}
     # An error of a tenth of the fit's own standard error adds 1% to its variance.
     share = max(TOLERANCE, math.sqrt(math.prod(map(_leverage, stretches.values()))) / 10)
@@ -43,7 +43,9 @@ def coefficients(
             "Smooth more, or give more even weights.",
             ConvergenceWarning,
         )
-    return found.coefficients
+    if coarse is None:
+        return found.coefficients
+    return _filled(found.coefficients, values, weights, stretches, coarse)
 
 
 def _leverage(near: Stretch) -> float:
@@ -55,15 +57,39 @@ def _leverage(near: Stretch) -> float:
     return float(row @ near.solve(row))
 
 
-def _anchored(
-    values: AnyArray, weights: AnyArray, stretches: Mapping[int, Stretch], coarse: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    from scipy.ndimage import maximum_filter1d
+def _filled(
+    found: AnyArray,
+    values: AnyArray,
+    weights: AnyArray,
+    stretches: Mapping[int, Stretch],
+    coarse: AnyArray,
+) -> AnyArray:
+    """The coefficients, levelled off, and fading into ``coarse`` within a halo of the data."""
+    from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-    near_data = weights > 0
-    for k, near in stretches.items():
-        reach = math.ceil(halo(near.axis, near.lam, 1e-2))
-        near_data = maximum_filter1d(near_data, 2 * reach + 1, k)
-    anchor = weights.max() or np.ones((), weights.dtype)
-    deep = ~near_data & np.isfinite(coarse)
-    return np.where(deep, coarse, values), np.where(deep, anchor, weights)
+    used, bands = weights > 0, {k: near.band for k, near in stretches.items()}
+    if used.all():
+        return found
+    mass, whole, far = (
+        transposed_product(a, bands, float) for a in (used, np.ones(used.shape), coarse)
+    )
+    # A spline that no sample reaches is at an end of the box, and is given the box's mean.
+    far = np.where(
+        whole > 0, far / np.maximum(whole, 1e-300), coarse.mean(tuple(bands), keepdims=True)
+    )
+    if not used.any():
+        return np.asarray(far, found.dtype)
+    axes = [near.axis for near in stretches.values()]
+    lam = np.array([near.lam for near in stretches.values()])
+    lam = at_unit_weight(axes, lam, float(weights[used].mean()))
+    reach = {
+        k: math.ceil(halo(a, v, 1e-2) / a.spacing / 2)
+        for k, a, v in zip(bands, axes, lam, strict=True)
+    }
+    known = np.where(used, values, np.nan)
+    low, high = (f.reduce(known, tuple(bands), keepdims=True) for f in (np.fmin, np.fmax))
+    found = levelled(found, mass, reach, {}, low, high)
+    kept = (mass > 1e-12).astype(float)
+    for k, nodes in reach.items():
+        kept = uniform_filter1d(maximum_filter1d(kept, 6 * nodes + 1, k), 2 * nodes + 1, k)
+    return np.asarray(far + kept * np.nan_to_num(found - far), found.dtype)

@@ -66,3 +66,12 @@ def test_a_series_on_the_local_path():
     fit = sd.fit(y, fill=True)
     assert fit._solution.source is not None
     assert within_a_quarter(fit.fitted(), y)
+
+
+@pytest.mark.parametrize("weight", [1, 1e-3])
+def test_filling_on_the_local_path_leaves_the_observed_cells_alone(weight):
+    y = np.tile(gappy_series(), 30)
+    options = {"weights": np.full(len(y), weight), "knots": len(y) - 1, "lam": 30 * weight}
+    filled, plain = (sd.smooth(y, fill=fill, **options) for fill in (True, False))
+    assert_allclose(filled[np.isfinite(y)], plain[np.isfinite(y)], atol=1e-6)
+    assert within_a_quarter(filled, y)
