@@ -47,7 +47,9 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
         or not _is_plainly_smooth(glanced, choice := choose(glanced))
     ):
         choice = choose(problem)
-        if choice.doubtful.any() and not (_suffice(problem, choice) and choice.cells.all()):
+        # With every lam given, a closer look would cost a whole read for sigma alone.
+        settled = _suffice(problem, choice) or not np.isnan(problem.fixed_lam).any()
+        if choice.doubtful.any() and not (settled and choice.cells.all()):
             problem, choice = _look_closer(problem, choice)
     else:
         problem = glanced
