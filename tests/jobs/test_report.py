@@ -8,7 +8,8 @@ import pytest
 
 from sandwich_dask.errors import InputError, KnotsWarning
 from sandwich_dask.jobs.api import smooth_store
-from tests.jobs.volumes import SHAPE, interrupt, make_source
+from tests import dense
+from tests.jobs.volumes import SHAPE, interrupt, make_source, volume
 
 
 def strict_json(path):
@@ -26,7 +27,11 @@ def test_the_file_holds_the_returned_report(source, target, tmp_path):
     assert (stored["report_version"], stored["status"], stored["error"]) == (1, "written", None)
     assert stored["settings"]["lam"] == [2, 1, None]
     assert stored["bytes_read"] == stored["bytes_written"] == 8 * np.prod(SHAPE)
-    assert stored["fits"][""]["sigma"] == pytest.approx(0.3, rel=0.5)
+    fit, y = stored["fits"][""], volume()
+    axes = enumerate(zip(SHAPE, fit["lam"].values(), strict=True))
+    smoothers = {k: dense.smoother(np.arange(n), 5, lam) for k, (n, lam) in axes}
+    spare = y.size - np.prod([np.trace(s) for s in smoothers.values()])
+    assert fit["sigma"] ** 2 == pytest.approx(np.sum((y - dense.smooth(y, smoothers)) ** 2) / spare)
     assert set(stored["seconds"]) == {"fit", "write", "total"}
 
 
