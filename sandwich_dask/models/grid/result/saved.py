@@ -213,7 +213,7 @@ def _write(group: zarr.Group, name: str, values: Any, recut: bool = True) -> Non
     ones = tuple((1,) * len(sizes) for sizes in chunks)
     store = partial(_store, target)
     stored = map_located("store", store, blocks, at=chunks, chunks=ones, dtype=bool)
-    compute(stored, label="save fit")
+    compute(stored, label="keep the fit")
 
 
 def _store(target: Any, region: Region, block: AnyArray) -> AnyArray:
