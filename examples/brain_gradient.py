@@ -17,7 +17,7 @@ image = nibabel.load(Path(nibabel.__file__).parent / "tests/data/example4d.nii.g
 steps = zip("xyz", image.shape, image.header.get_zooms(), strict=False)
 scan = xr.DataArray(image.dataobj[..., 0], {dim: float(mm) * np.arange(n) for dim, n, mm in steps})
 
-fit = scan.chunk(x=64).sandwich.fit(fwhm=4)
+fit = scan.chunk(x=64).sandwich.fit(fwhm=4, missing=0)
 gradient = np.sqrt(sum(fit.derivative({dim: 1}) ** 2 for dim in "xyz"))
 
 figure = Figure(figsize=(9, 3.3), layout="constrained")
@@ -26,6 +26,6 @@ for ax, (title, volume) in zip(figure.subplots(1, 3), panels.items(), strict=Tru
     plane = volume.isel(x=slice(24, 104), z=12)
     colours = {"cmap": "magma"} if volume is gradient else {"cmap": "gray", "vmax": 700}
     plane.plot.imshow(ax=ax, x="x", vmin=0, cbar_kwargs={"label": "", "shrink": 0.7}, **colours)
-    ax.set(title=title, aspect="equal", xlabel="mm", ylabel="")
+    ax.set(title=title, aspect="equal", xlabel="mm", ylabel="", facecolor="black")
 figure.savefig(Path(sys.argv[1]) / "brain_gradient.png", dpi=90)
 print(fit)
