@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -12,6 +13,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 import dask.config
+import dask.threaded
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -80,6 +82,9 @@ def running_on(resources: Resources) -> Iterator[Any]:
             stack.enter_context(watching(client))
         try:
             yield client
+        except KeyboardInterrupt:
+            _dismiss_threads()
+            raise
         except Exception as error:
             if client is None or not _is_cluster_failure(error):
                 raise
@@ -87,6 +92,15 @@ def running_on(resources: Resources) -> Iterator[Any]:
                 f"The cluster failed ({type(error).__name__}). If its workers ran out of memory, "
                 "give them more. Run the same job again to resume."
             ) from error
+
+
+def _dismiss_threads() -> None:
+    """A pool that is interrupted as it starts a thread loses it, and Python then never exits."""
+    if threading.current_thread() is threading.main_thread():
+        pools = dask.threaded.pools.pop(threading.main_thread(), {})
+        default, dask.threaded.default_pool = dask.threaded.default_pool, None
+        for pool in filter(None, (default, *pools.values())):
+            pool.shutdown(wait=False)
 
 
 def _start(resources: Resources, stack: ExitStack) -> Any:

@@ -141,3 +141,19 @@ def test_a_cluster_that_the_job_starts_ends_with_it(source, target):
     assert_smoothed(target)
     assert len(seen) == 2
     assert not any(worker.is_running() for worker in seen)
+
+
+INTERRUPTED_AS_A_THREAD_STARTS = """
+import sys, threading, dask.threaded, sandwich_dask as sd
+def start(thread, start=threading.Thread.start):
+    start(thread)
+    if dask.threaded.default_pool and threading.current_thread() is threading.main_thread():
+        raise KeyboardInterrupt
+threading.Thread.start = start
+sd.smooth_store(*sys.argv[1:], lam=1)
+"""
+
+
+def test_a_job_that_is_stopped_as_its_first_thread_starts_does_exit(source, target):
+    command = [sys.executable, "-c", INTERRUPTED_AS_A_THREAD_STARTS, source, target]
+    assert subprocess.run(command, capture_output=True, timeout=60).returncode == -signal.SIGINT
