@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Flag, auto
 from typing import Any
 
+from sandwich_dask.errors import InputError
 from sandwich_dask.options import values
 from sandwich_dask.options.values import choice, integer, length, names, number, switch, text
 
@@ -39,6 +40,9 @@ class Option:
     def parse(self, value: Any) -> Any:
         """A flag's text, or a job file's value, as the argument."""
         assert self.parse_one
+        if "://" in str(value) and self.parse_one not in (values.text, values.settings):
+            # Once split, a part of its query would be quoted where nothing can know it as one.
+            raise InputError("it is a URL, which this option does not take.")
         by_axis = Is.BY_AXIS in self.kind
         return values.per_axis(self.parse_one, value) if by_axis else self.parse_one(value)
 

@@ -128,3 +128,10 @@ def test_help_and_version_import_nothing_heavy(flag, start):
     assert re.match(start, result.stdout)
     assert "argparse" in imported
     assert not imported & {"numpy", "scipy", "dask", "distributed", "xarray", "zarr", "rich"}
+
+
+@pytest.mark.parametrize("flag", ["--lam", "--dim", "--missing", "--region", "--clip"])
+def test_a_url_in_the_wrong_place_is_not_quoted(flag):
+    with pytest.raises(InputError, match="is a URL") as caught:
+        parse(["smooth", "a", "b", flag, "https://host/x?a=1,b&sig=hush"])
+    assert "hush" not in str(caught.value)
