@@ -50,7 +50,7 @@ def tiled_brain(folder: Path, quick: bool) -> None:
         del commands["sandwich smooth, a knot a sample"]
     costs = harness.race(commands, folder, rounds)
     errors = brain.errors(source, [folder / f"{i}.zarr" for i in range(len(commands))])
-    hasty = costs if quick else harness.race(commands, folder, rounds, pause=False)
+    hasty = harness.race(dict(list(commands.items())[:4]), folder, rounds, pause=False)
     copy, tuned, *_ = (cost.seconds for cost in costs.values())
     harness.table(
         [
@@ -68,7 +68,7 @@ def tiled_brain(folder: Path, quick: bool) -> None:
                 f"{cost.seconds:.1f}",
                 f"{cost.seconds / copy:.2f}",
                 f"{cost.seconds / tuned:.2f}",
-                f"{hasty[name].seconds / hasty['copy'].seconds:.2f}",
+                f"{hasty[name].seconds / hasty['copy'].seconds:.2f}" if name in hasty else "",
                 f"{cost.peak / 1e6:.0f}",
                 f"{error:.2f}",
             ]

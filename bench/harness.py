@@ -1,6 +1,7 @@
 """Timing whole processes and single calls, and making the volume that they work on."""
 
 import json
+import os
 import shutil
 import statistics
 import subprocess
@@ -43,6 +44,8 @@ class Cost:
 
 def measure(command: Sequence[Any]) -> Cost:
     """Run one whole process."""
+    # A job syncs its result, and would wait for all that earlier rivals left unwritten.
+    os.sync()
     launch = [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)]
     done = subprocess.run(launch, capture_output=True, text=True, check=False)
     if done.returncode:
