@@ -28,21 +28,34 @@ xr.DataArray(da.from_zarr(sys.argv[1])).sandwich.smooth().data.to_zarr(sys.argv[
 def cases(quick: bool) -> Iterator[tuple[str, tuple, tuple, Any, Any]]:
     """Each one's name, shape and chunks, the unit that is tiled, and the axes to smooth."""
     crop = brain.crop()
-    series, slide = crop[::2, ::2].ravel(), np.pad(crop[:, :, 64], (0, 384), "symmetric")
+    slide = np.pad(crop[:, :, 64], (0, 384), "symmetric")
+    # One unbroken path through the brain: every other row is walked backwards.
+    rows = crop[::4].copy()
+    rows[1::2] = rows[1::2, ::-1]
+    rows = rows.reshape(-1, 128)
+    rows[1::2] = rows[1::2, ::-1]
+    series = rows.ravel()
     frames = np.stack([crop[:64], crop[64:]])
     if quick:
-        yield "series", (10**5,), (2**15,), series[: 2**15], None
+        yield "path through the brain", (10**5,), (2**15,), series[: 2**15], None
         return
     yield "brain", (256,) * 3, CHUNKS, None, None
     yield "brain", SHAPE, CHUNKS, None, None
     yield "brain", (1103, 1655, 1655), CHUNKS, None, None
-    yield "series", (10**7,), (2**20,), series, None
+    yield "path through the brain", (10**7,), (2**20,), series, None
+    yield (
+        "sine",
+        (10**7,),
+        (2**20,),
+        np.cos(np.pi * (np.arange(10**5, dtype="f4") + 0.5) / 50),
+        None,
+    )
     yield "slide", (30_000,) * 2, (1024,) * 2, slide, None
     yield "4-D, in space", (8, 256, 384, 384), (1, *CHUNKS), frames, (1, 2, 3)
 
 
 def at_size(folder: Path, quick: bool) -> None:
-    rows = []
+    rows, kept = [], []
     for name, shape, chunks, unit, axes in cases(quick):
         source, target = (
             brain.write(folder / "noisy.zarr", shape, chunks, unit),
@@ -61,9 +74,10 @@ def at_size(folder: Path, quick: bool) -> None:
             rows.append(
                 [name, *size, way, f"{cost.seconds:.1f}", f"{cost.peak / 1e6:.0f}", f"{error:.2f}"]
             )
-            assert error <= (1.03 if unit is None else 1.05), rows[-1]
+            kept.append(error <= (1.03 if unit is None else 1.05))
         shutil.rmtree(source)
     harness.table(["data", "shape", "GB", "through", "seconds", "peak MB", "error / oracle"], rows)
+    assert all(kept)
 
 
 def specimen() -> None:
