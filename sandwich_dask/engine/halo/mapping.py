@@ -18,7 +18,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region, joined, layer_nam
 from sandwich_dask.engine.halo.columns import Columns, Reach, edges_of, parts
 from sandwich_dask.engine.halo.reading import Piece, Reader, Spans, assemble, in_memory, overlap
 from sandwich_dask.engine.runtime.blas import one_blas_thread
-from sandwich_dask.engine.runtime.execution import compute
+from sandwich_dask.engine.runtime.execution import compute, current_client
 from sandwich_dask.maths.linalg.band import AnyArray
 
 # Takes a region of the output, the region of the input that it needs, and each input's cells
@@ -165,7 +165,9 @@ def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Colu
         spans = [own if k == stream else across[k][i] for k, i in enumerate(column)]
         key: Any = (read, *column, own[0])
         if key not in layer:
-            layer[key] = Task(key, list, List(*(r.read(None, tuple(spans)) for r in readers)))
+            layer[key] = Task(
+                key, _plane, List(*gate[:1]), *(r.read(None, tuple(spans)) for r in readers)
+            )
         if 2 * (stop - start) > own[1] - own[0]:
             return TaskRef(key)
         # A neighbour's rim is cut off, so that the plane need not wait for it, or travel.
@@ -178,11 +180,16 @@ def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Colu
     by_plane = _counter(layer, len(along), _counter(layer, _LADDER, None)[-1])
     places = list(np.ndindex(*(1 if k == stream else len(a) for k, a in enumerate(across))))
     by_column = dict(zip(places, _counter(layer, len(places), by_plane[-1]), strict=True))
+    # A worker would read a plane for each counter that queues, so on a cluster the reads wait for
+    # them all. A block with fewer planes hangs on spare gates, which keeps its paths in order.
+    # Threads count quickly, and gates would only loosen the order of a ``store`` there.
+    gates = range(max(map(len, along)) if current_client() is not None else 0)
+    gate = [_counter(layer, 1, by_column[places[-1]])[0] for _ in gates]
     for index in itertools.product(*(range(len(blocks)) for blocks in columns.blocks)):
         column = tuple(0 if k == stream else i // columns.widths[k] for k, i in enumerate(index))
         block = tuple(blocks[i] for blocks, i in zip(columns.blocks, index, strict=True))
         planes = [plane(column, *part) for part in along[index[stream]]]
-        turn = List(by_column[column], by_plane[index[stream]])
+        turn = List(by_column[column], by_plane[index[stream]], *gate[len(planes) :])
         key: Any = (name, *index)
         layer[key] = Task(key, _block, TaskRef(shared), DataNode(None, block), turn, *planes)
     for reader in readers:
@@ -205,6 +212,10 @@ def _counter(layer: dict[Any, Any], count: int, step: TaskRef | None) -> list[Ta
         layer[name, i] = Task((name, i), len, List(*before))
         made.append(TaskRef((name, i)))
     return made
+
+
+def _plane(_: Any, *pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
+    return list(pieces)
 
 
 def _rim(spans: Spans, plane: Sequence[Sequence[Piece]]) -> list[list[Piece]]:

@@ -9,6 +9,8 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from dask.utils import key_split
+from distributed import get_task_stream
 from scipy.ndimage import uniform_filter
 
 from sandwich_dask.engine.graph.chunked import normalised
@@ -76,6 +78,19 @@ def test_a_result_keeps_its_persisted_input_alive(client):
     gc.collect()
     client.submit(int).result()  # any release has reached the scheduler by now
     np.testing.assert_allclose(result, uniform_filter(VALUES, 5, mode="nearest"), atol=1e-10)
+
+
+def test_workers_read_nothing_until_the_order_is_set(client):
+    source = zarr.create_array({}, data=np.ones((160, 8, 8)), chunks=(8, 8, 8))
+    result = filtered(source, chunks=(8, 8, 8))
+    with get_task_stream(client) as stream:
+        assert (result.compute() == 1).all()
+    tasks = sorted(stream.data, key=lambda task: task["startstops"][-1]["start"])
+    steps = [key_split(task["key"]) for task in tasks]
+    reads = [i for i, step in enumerate(steps) if "plane" in step]
+    assert len(reads) >= 10
+    counted = {task["key"] for task in tasks[: reads[0]]}
+    assert sum("turn" in key_split(key) for key in counted) >= 16 + len(reads)
 
 
 class Watched:
