@@ -17,6 +17,7 @@ NAMES = [
     "accuracy",
     "noise",
     "missing",
+    "empty",
     "formats",
     "points",
     "paper",

@@ -41,9 +41,15 @@ if sys.argv[2] == "schedule":
                                           + len(dask_scheduler.queued)):
             time.sleep(0.1)
 """
+# A survey that found nothing would search the whole array, so every chunk is noise here.
 LOCAL_GRAPH = """
-import sys, zarr, sandwich_dask as sd
-fit = sd.fit(zarr.open_array(sys.argv[1], mode="r"), fwhm=2.5, noise="white")
+import sys, numpy as np, zarr, sandwich_dask as sd
+empty = zarr.open_array(sys.argv[1], mode="r")
+class Noise:
+    shape, chunks, dtype, ndim = empty.shape, empty.chunks, empty.dtype, empty.ndim
+    def __getitem__(self, region):
+        return np.random.default_rng(0).standard_normal(empty[region].shape, "f4")
+fit = sd.fit(Noise(), fwhm=2.5, noise="white")
 assert fit.summary()["path"] == "local" and len(fit.fitted().dask)
 """
 

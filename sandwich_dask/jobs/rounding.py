@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.errors import InputError
 from sandwich_dask.jobs.resume.inventory import digest
+from sandwich_dask.maths.linalg.flat import only_cell
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.grid.result.finish import Finish
 from sandwich_dask.storage.location import Location
@@ -143,7 +144,10 @@ class _ConvertBlock:
     counts: Counts
 
     def __call__(self, block: NDArray[Any], block_id: tuple[int, ...] = ()) -> NDArray[Any]:
-        converted, clipped = convert(block, self.dtype, self.hole)
+        cell = only_cell(block)
+        converted, clipped = convert(block if cell is None else cell, self.dtype, self.hole)
+        if cell is not None:
+            converted, clipped = np.broadcast_to(converted, block.shape), clipped * block.size
         if clipped:
             self.counts.leave(block_id, [clipped])
         return converted

@@ -5,6 +5,7 @@ of a job. For the usual codecs a chunk is one file and one call, so those are do
 still makes the metadata and the keys, and handles every other store, codec and case.
 """
 
+import functools
 import itertools
 import math
 import sys
@@ -18,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from zarr.storage import LocalStore
 
+from sandwich_dask.maths.linalg.flat import flat, only_cell
 from sandwich_dask.storage.disk import write_whole
 from sandwich_dask.storage.intact import WholeChunks, is_whole_blosc
 from sandwich_dask.storage.presence import GuardedStore
@@ -27,6 +29,28 @@ Region: TypeAlias = tuple[slice, ...]  # with explicit starts and stops, and uni
 
 # Zarr overlaps the waits for many small files, which matters on a network's disk.
 _MOST_CHUNKS = 8
+
+
+def unwritten(array: Any, region: Region) -> NDArray[Any] | None:
+    """The fill value, flat, if a job's listing shows that no chunk of ``region`` was written."""
+    store = array.store
+    if not isinstance(store, GuardedStore) or array.dtype.kind not in "biuf":
+        return None
+    indices = itertools.product(*_indices(array, region))
+    if not store.lacks(array.path, (_key(array, index) for index in indices)):
+        return None
+    fill = 0 if array.fill_value is None else array.fill_value
+    return flat(fill, [part.stop - part.start for part in region], array.dtype)
+
+
+def is_fill(block: NDArray[Any], array: Any) -> bool:
+    """Whether ``block`` need not be stored. Format 2 may leave an absent chunk undefined."""
+    if (fill := array.fill_value) is None or block.dtype.kind not in "biuf":
+        return False
+    if (cell := only_cell(block)) is not None:
+        return np.array_equal(cell.ravel(), [fill], equal_nan=True)
+    # NaN comes in many patterns of bits.
+    return bool(np.isnan(fill) and np.isnan(block.flat[0]) and np.isnan(block).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +93,22 @@ class DirectChunks:
         return block
 
     def write(self, region: Region, block: NDArray[Any]) -> dict[str, int]:
-        """Store whole chunks, each at once or not at all, and give their sizes by key."""
+        """Store whole chunks, each at once or not at all, and give their sizes by key.
+
+        A chunk of only the fill value is left out.
+        """
         array, sizes = self.array, {}
         for key, in_chunk, in_region in self._pieces(region):
-            chunk = np.ascontiguousarray(block[in_region], array.dtype)
-            if chunk.shape != array.chunks:
+            if is_fill(block[in_region], array):
+                continue
+            if (chunk := block[in_region].astype(array.dtype, copy=False)).shape != array.chunks:
                 padded = np.full(array.chunks, array.fill_value or 0, array.dtype)
                 padded[in_chunk], chunk = chunk, padded
-            content = self.codec.encode(chunk)
+            if (cell := only_cell(chunk)) is None or isinstance(self.codec, _Uncompressed):
+                content = self.codec.encode(np.ascontiguousarray(chunk))
+            else:
+                config = tuple(self.codec.get_config().items())
+                content = _encoded_flat(config, chunk.shape, chunk.dtype, cell.tobytes())
             write_whole(self.root / key, content)
             sizes[key] = len(content)
         return sizes
@@ -89,12 +121,23 @@ class DirectChunks:
                 low, high = max(i * size, part.start), min((i + 1) * size, part.stop)
                 in_chunk.append(slice(low - i * size, high - i * size))
                 in_region.append(slice(low - part.start, high - part.start))
-            key = f"{self.array.path}/{self.array.metadata.encode_chunk_key(index)}".lstrip("/")
-            yield key, tuple(in_chunk), tuple(in_region)
+            yield _key(self.array, index), tuple(in_chunk), tuple(in_region)
+
+
+@functools.lru_cache(4)
+def _encoded_flat(config: tuple[Any, ...], shape: tuple[int, ...], dtype: Any, cell: bytes) -> Any:
+    return numcodecs.get_codec(dict(config)).encode(
+        np.full(shape, np.frombuffer(cell, dtype)[0], dtype)
+    )
+
+
+def _key(array: Any, index: tuple[int, ...]) -> str:
+    return f"{array.path}/{array.metadata.encode_chunk_key(index)}".lstrip("/")
 
 
 def _indices(array: Any, region: Region) -> list[range]:
-    pairs = zip(region, array.chunks, strict=True)
+    """Of the stored objects: shards, if there are any."""
+    pairs = zip(region, array.shards or array.chunks, strict=True)
     return [range(part.start // size, -(-part.stop // size)) for part, size in pairs]
 
 

@@ -24,6 +24,7 @@ _MISTAKES = {
     errno.ELOOP: "Mend the symbolic link.",
 }
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_SMALL_BYTES = 2**12  # such files are mostly notes, which are deleted before they reach the disk
 _SYNCS_AT_ONCE = 16
 
 
@@ -99,7 +100,7 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            if hasattr(os, "posix_fadvise"):
+            if hasattr(os, "posix_fadvise") and len(content) > _SMALL_BYTES:
                 # This starts the disk's work without waiting, so that ``sync`` finds it done.
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         partial.replace(path)

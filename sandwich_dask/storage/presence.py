@@ -41,6 +41,7 @@ class Presence:
         self.witnesses = set(witnesses)
         self._stored: NDArray[np.uint64] = np.empty(0, np.uint64)
         self.is_listed = False
+        self.is_trusted = False  # a chunk that the listing lacks need not be asked for
         self._covered: str | None = None
         self.missed: set[str] = set()
 
@@ -94,6 +95,14 @@ class GuardedStore(Intercepting):
 
     def __repr__(self) -> str:
         return self._label
+
+    def lacks(self, folder: str, keys: Iterable[str]) -> bool:
+        """Whether a trusted listing has the array at ``folder``, and none of ``keys``."""
+        presence, root = self._presence, self._folder
+        # The metadata's being listed shows that the listing spells the folder as Zarr does.
+        own = (posixpath.join(root + folder, name) for name in ZARR_ROOTS)
+        absent = (presence.covers(root + key) and not presence.holds(root + key) for key in keys)
+        return presence.is_trusted and all(absent) and any(map(presence.holds, own))
 
     def with_read_only(self, read_only: bool = False) -> Self:
         if not read_only:

@@ -47,6 +47,17 @@ def test_it_reads_and_writes_the_bytes_that_zarr_does(options, tmp_path):
         assert_array_equal(DirectChunks.of(theirs, region).read(region), DATA[region])
 
 
+@pytest.mark.parametrize("value", [0, 7, np.nan])
+@pytest.mark.parametrize("fill", [0, np.nan])
+@pytest.mark.parametrize("options", [{}, {"zarr_format": 2, "compressors": numcodecs.Blosc()}])
+def test_chunks_of_one_value_are_stored_as_zarr_stores_them(value, fill, options, tmp_path):
+    theirs, ours = (create(tmp_path / n, fill_value=fill, **options) for n in ("theirs", "ours"))
+    data = np.where(np.arange(10) < 8, value, DATA)
+    theirs[:] = data
+    DirectChunks.of(ours, WHOLE).write(WHOLE, data)
+    assert files(tmp_path / "ours") == files(tmp_path / "theirs")
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import dask.array as da
 import dask.threaded
@@ -16,15 +16,36 @@ from sandwich_dask.engine.graph.chunked import broadcast, chunks_of, normalised
 from sandwich_dask.engine.graph.layout import grouped, setting
 from sandwich_dask.engine.graph.windows import Chunks, Region, joined, layer_name, sizes_of
 from sandwich_dask.engine.halo.columns import Columns, Reach, edges_of, parts
-from sandwich_dask.engine.halo.reading import Piece, Reader, Spans, assemble, in_memory, overlap
+from sandwich_dask.engine.halo.reading import (
+    Piece,
+    Reader,
+    Spans,
+    Unread,
+    assemble,
+    in_memory,
+    is_zero,
+    only_value,
+    overlap,
+    read_inputs,
+    region_of,
+)
 from sandwich_dask.engine.runtime.blas import one_blas_thread
 from sandwich_dask.engine.runtime.execution import compute, current_client
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.flat import flat, tiled, unrepeated
 
 # Takes a region of the output, the region of the input that it needs, and each input's cells
 # there, which it must leave unchanged. Gives the output's cells.
 BoxFunction: TypeAlias = Callable[..., AnyArray]
 _LADDER = 16  # tasks whose last has thousands of paths: more than one block's reads add
+
+
+class Known(NamedTuple):
+    """What a function is known to do, so that empty chunks can be spared it."""
+
+    gates: int = 0  # how many arrays after the first make its cells missing where they are zero
+    blank: bool = False  # the output is on the input's grid, and NaN where that is missing
+    gain: float | None = None  # the output, if the first array is one and there is no other
 
 
 def map_halo(
@@ -37,6 +58,7 @@ def map_halo(
     dtype: Any,
     shape: Sequence[int] | None = None,
     tiles: Mapping[int, int] | None = None,
+    known: Known | None = None,
 ) -> Any:
     """``function``'s results as one array: lazy in ``chunks``, or with None now, in memory.
 
@@ -45,7 +67,9 @@ def map_halo(
     With ``tiles``, the function's regions have these sides, whatever the chunks.
     A chunk may be read more than once, and so may any dask task that serves it alone.
     """
-    work = _Work(function, reach, np.dtype(dtype), setting("box-cells"), tiles or {})
+    work = _Work(
+        function, reach, np.dtype(dtype), setting("box-cells"), tiles or {}, known or Known()
+    )
     first, arrays = arrays[0], spread(arrays)
     if chunks is None and all(isinstance(array, np.ndarray) for array in arrays):
         return _in_memory(work, arrays, tuple(shape or first.shape))
@@ -93,27 +117,38 @@ class _Work:
     dtype: np.dtype[Any]
     most_cells: int
     tiles: Mapping[int, int]
+    known: Known
 
     def __call__(self, block: Spans, pieces: Sequence[Sequence[Piece]]) -> AnyArray:
         """The output at ``block``, given pieces of each input."""
-        with one_blas_thread():
-            if len(divided := list(self.divide(block))) == 1:
-                return self._one(block, pieces)
-            out = np.empty(sizes_of(block), self.dtype)
-            for spans in divided:
-                within = (
-                    slice(a - at, b - at) for (a, b), (at, _) in zip(spans, block, strict=True)
-                )
-                out[tuple(within)] = self._one(spans, pieces)
-            return out
+        if len(divided := list(self.divide(block))) == 1:
+            return self._one(block, pieces)
+        origin = [start for start, _ in block]
+        done = ((region_of(spans, origin), self._one(spans, pieces)) for spans in divided)
+        return tiled(sizes_of(block), self.dtype, done)
 
     def needed(self, block: Spans) -> Spans:
         return tuple(self.reach[k](*s) if k in self.reach else s for k, s in enumerate(block))
 
     def _one(self, spans: Spans, pieces: Sequence[Sequence[Piece]]) -> AnyArray:
         box = self.needed(spans)
+        if (value := self._foregone(spans, box, pieces)) is not None:
+            return flat(value, sizes_of(spans), self.dtype)
         cells = (assemble(box, own) for own in pieces)
-        return self.function(_slices(spans), _slices(box), *cells).astype(self.dtype, copy=False)
+        with one_blas_thread():
+            out = self.function(_slices(spans), _slices(box), *cells)
+        return out.astype(self.dtype, copy=False)
+
+    def _foregone(
+        self, spans: Spans, box: Spans, pieces: Sequence[Sequence[Piece]]
+    ) -> float | None:
+        """The output's one value, if it is known without the function."""
+        (first, *others), (gates, blank, gain) = pieces, self.known
+        if blank and (is_zero(spans, others[:gates]) or math.isnan(only_value(spans, first) or 0)):
+            return math.nan
+        if gain is None or others or (value := only_value(box, first)) is None:
+            return None
+        return gain * value if math.isfinite(value) else None
 
     def divide(self, block: Spans) -> Iterator[Spans]:
         """Halve a block until its box is small, or until halving would mostly add halo."""
@@ -157,6 +192,7 @@ def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Colu
     stream, edges = columns.stream, edges_of(columns.planes)
     across = [joined(boxes, n) for boxes, n in zip(columns.boxes, columns.widths, strict=True)]
     along = [parts(box, edges) for box in columns.boxes[stream]]
+    gated = DataNode(None, (work.known.gates, readers[0].array.dtype))
 
     def plane(column: tuple[int, ...], index: int, start: int, stop: int) -> TaskRef:
         """The column's cells from ``start`` to ``stop``, which lie in its ``index``-th plane."""
@@ -165,9 +201,8 @@ def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Colu
         spans = [own if k == stream else across[k][i] for k, i in enumerate(column)]
         key: Any = (read, *column, own[0])
         if key not in layer:
-            layer[key] = Task(
-                key, _plane, List(*gate[:1]), *(r.read(None, tuple(spans)) for r in readers)
-            )
+            unread = (reader.unread(tuple(spans)) for reader in readers)
+            layer[key] = Task(key, _plane, List(*gate[:1]), gated, *unread)
         if 2 * (stop - start) > own[1] - own[0]:
             return TaskRef(key)
         # A neighbour's rim is cut off, so that the plane need not wait for it, or travel.
@@ -214,12 +249,16 @@ def _counter(layer: dict[Any, Any], count: int, step: TaskRef | None) -> list[Ta
     return made
 
 
-def _plane(_: Any, *pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
-    return list(pieces)
+def _plane(_: Any, gated: tuple[int, Any], *inputs: Sequence[Unread]) -> list[list[Piece]]:
+    return read_inputs(inputs, *gated)
 
 
 def _rim(spans: Spans, plane: Sequence[Sequence[Piece]]) -> list[list[Piece]]:
-    return [[Piece(at, values.copy()) for at, values in overlap(spans, own)] for own in plane]
+    return [[Piece(at, _copy(values)) for at, values in overlap(spans, own)] for own in plane]
+
+
+def _copy(values: AnyArray) -> AnyArray:
+    return np.broadcast_to(unrepeated(values).copy(), values.shape)
 
 
 def _block(work: _Work, block: Spans, _: Any, *planes: Sequence[Sequence[Piece]]) -> AnyArray:

@@ -1,8 +1,10 @@
 """Reading chosen parts of an array inside a task, so that two tasks need not share a chunk."""
 
 import collections
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -13,10 +15,11 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 from sandwich_dask.engine.graph.chunked import chunks_of
 from sandwich_dask.engine.graph.layout import grouped
-from sandwich_dask.engine.graph.windows import Region, layer_name
+from sandwich_dask.engine.graph.windows import Region, layer_name, sizes_of
 from sandwich_dask.engine.halo.columns import edges_of, parts
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.flat import flat, only_cell, tiled, unrepeated
 
 Spans = tuple[tuple[int, int], ...]  # a start and a stop for each axis; they may wrap around
 
@@ -31,6 +34,13 @@ class _Cut(NamedTuple):
 
     spans: Spans
     corner: tuple[int, ...]
+
+
+class Unread(NamedTuple):
+    """What one chunk gives to a region. It may prove needless, so it is yet to be read."""
+
+    cuts: Sequence[_Cut]
+    read: Callable[[], list[Piece]]
 
 
 class Reader:
@@ -53,12 +63,18 @@ class Reader:
             self.layer[self._source.key] = DataNode(self._source.key, array)
         self.edges = [edges_of(sizes) for sizes in self.chunks]
 
-    def read(self, key: Any, spans: Spans) -> Task:
-        """The task whose result is a list of pieces that make up ``spans``."""
+    def unread(self, spans: Spans) -> Any:
+        """The nested task whose result is an ``Unread`` for each chunk that ``spans`` meet."""
         if not isinstance(self.array, da.Array):
-            return Task(key, _read_spans, self._source, DataNode(None, (self.edges, spans)))
-        takes = (self.take(None, *item) for item in by_chunk(self.edges, spans).items())
-        return Task(key, _chained, List(*takes))
+            return Task(None, _unread_spans, self._source, DataNode(None, (self.edges, spans)))
+        chunks = []
+        for index, cuts in by_chunk(self.edges, spans).items():
+            take = self.take(None, index, cuts)
+            needs = tuple(take.dependencies)
+            # Dask would run a nested task at once, so this one travels as data.
+            held = DataNode(None, (cuts, take, needs))
+            chunks.append(Task(None, _unread_task, held, List(*map(TaskRef, needs))))
+        return List(*chunks)
 
     def take(self, key: Any, index: tuple[int, ...], cuts: Sequence[_Cut]) -> Task:
         """The task whose result is a list of these pieces of one chunk, which it reads once."""
@@ -100,10 +116,44 @@ def by_chunk(edges: Sequence[list[int]], spans: Spans) -> dict[tuple[int, ...], 
     return found
 
 
+def read_inputs(inputs: Sequence[Sequence[Unread]], gates: int, dtype: Any) -> list[list[Piece]]:
+    """Read now. The first input is zeros of ``dtype`` where one of the next ``gates`` is zero."""
+    others = [[piece for chunk in chunks for piece in chunk.read()] for chunks in inputs[1:]]
+    first = []
+    for cuts, read in inputs[0]:
+        unused = [Piece(corner, flat(0, sizes_of(spans), dtype)) for spans, corner in cuts]
+        is_shut = gates and all(is_zero(spans_of(piece), others[:gates]) for piece in unused)
+        first += unused if is_shut else read()
+    return [first, *others]
+
+
+def is_zero(spans: Spans, inputs: Sequence[Sequence[Piece]]) -> bool:
+    """Whether any of the inputs is zero throughout ``spans``."""
+    return any(
+        not any(unrepeated(values).any() for _, values in overlap(spans, pieces))
+        for pieces in inputs
+    )
+
+
+def only_value(spans: Spans, pieces: Sequence[Piece]) -> float | None:
+    """The value at ``spans``, if the pieces there are flat and alike."""
+    found = set()
+    for _, values in overlap(spans, pieces):
+        if (cell := unrepeated(values)).size > 1:
+            return None
+        value = float(cell.item())
+        found.add(math.nan if math.isnan(value) else value)  # a set knows this NaN by its identity
+    return found.pop() if len(found) == 1 else None
+
+
+def spans_of(piece: Piece) -> Spans:
+    return tuple((at, at + n) for at, n in zip(piece.corner, piece.values.shape, strict=True))
+
+
 def in_memory(array: AnyArray, spans: Spans) -> list[Piece]:
     """The pieces of a NumPy array that make up ``spans``, as views."""
     (cuts,) = by_chunk([[0, n] for n in array.shape], spans).values()
-    return [Piece(corner, plain(array[_region(at, [0] * array.ndim)])) for at, corner in cuts]
+    return [Piece(corner, plain(array[region_of(at, [0] * array.ndim)])) for at, corner in cuts]
 
 
 def read_boxes(array: Any, boxes: Sequence[Spans], smoothed: Sequence[int]) -> list[AnyArray]:
@@ -130,14 +180,13 @@ def read_boxes(array: Any, boxes: Sequence[Spans], smoothed: Sequence[int]) -> l
 
 def assemble(spans: Spans, pieces: Sequence[Piece]) -> AnyArray:
     """The cells at ``spans``, from pieces that cover them. It may be a view of one."""
-    pieces, shape = list(overlap(spans, pieces)), tuple(stop - start for start, stop in spans)
+    pieces, origin = list(overlap(spans, pieces)), [start for start, _ in spans]
     if len(pieces) == 1:
         return pieces[0].values
-    box = np.empty(shape, np.result_type(*{piece.values.dtype for piece in pieces}))
-    for corner, values in pieces:
-        starts = (at - start for at, (start, _) in zip(corner, spans, strict=True))
-        box[tuple(slice(a, a + n) for a, n in zip(starts, values.shape, strict=True))] = values
-    return box
+    dtype = np.result_type(*{piece.values.dtype for piece in pieces})
+    return tiled(
+        sizes_of(spans), dtype, ((region_of(spans_of(p), origin), p.values) for p in pieces)
+    )
 
 
 def overlap(spans: Spans, pieces: Sequence[Piece]) -> Iterator[Piece]:
@@ -148,7 +197,7 @@ def overlap(spans: Spans, pieces: Sequence[Piece]) -> Iterator[Piece]:
             for (start, stop), at, n in zip(spans, corner, values.shape, strict=True)
         ]
         if all(start < stop for start, stop in shared):
-            yield Piece(tuple(start for start, _ in shared), values[_region(shared, corner)])
+            yield Piece(tuple(start for start, _ in shared), values[region_of(shared, corner)])
 
 
 def plain(values: Any) -> AnyArray:
@@ -158,17 +207,19 @@ def plain(values: Any) -> AnyArray:
     return np.asarray(values)
 
 
-def _region(spans: Sequence[tuple[int, int]], origin: Sequence[int]) -> Region:
+def region_of(spans: Sequence[tuple[int, int]], origin: Sequence[int]) -> Region:
     return tuple(slice(a - at, b - at) for (a, b), at in zip(spans, origin, strict=True))
 
 
 def _take(chunk: Any, origin: Sequence[int], cuts: Sequence[_Cut]) -> list[Piece]:
-    pieces = []
-    for spans, corner in cuts:
-        values = plain(chunk[_region(spans, origin)])
-        # A view would keep the whole chunk alive.
-        pieces.append(Piece(corner, values if _fills(values) else values.copy()))
-    return pieces
+    return [Piece(corner, detached(plain(chunk[region_of(at, origin)]))) for at, corner in cuts]
+
+
+def detached(values: AnyArray) -> AnyArray:
+    """Flat if it is one value, and in any case no view that keeps a much larger array alive."""
+    if (cell := only_cell(values)) is not None:
+        return np.broadcast_to(cell, values.shape)
+    return values if _fills(values) else values.copy()
 
 
 def _fills(values: AnyArray) -> bool:
@@ -182,9 +233,11 @@ def _read_cuts(array: Any, cuts: Sequence[_Cut]) -> list[Piece]:
     return _take(array[tuple(map(slice, origin, stops))], origin, cuts)
 
 
-def _read_spans(array: Any, where: tuple[list[list[int]], Spans]) -> list[Piece]:
-    return _chained([_read_cuts(array, cuts) for cuts in by_chunk(*where).values()])
+def _unread_spans(array: Any, where: tuple[list[list[int]], Spans]) -> list[Unread]:
+    found = by_chunk(*where).values()
+    return [Unread(cuts, functools.partial(_read_cuts, array, cuts)) for cuts in found]
 
 
-def _chained(lists: Sequence[Sequence[Piece]]) -> list[Piece]:
-    return list(itertools.chain.from_iterable(lists))
+def _unread_task(held: tuple[Sequence[_Cut], Task, Sequence[Any]], values: Sequence[Any]) -> Unread:
+    cuts, take, needs = held
+    return Unread(cuts, functools.partial(take, dict(zip(needs, values, strict=True))))

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from sandwich_dask.engine.graph.windows import Projection
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.linalg.flat import only_cell
 from sandwich_dask.maths.linalg.transform import BandProduct
 
 # Cells converted to float64 at a time, so that the copy stays in the processor's cache.
@@ -20,6 +21,8 @@ def project(chunk: AnyArray, bands: Mapping[int, Band]) -> Projection:
     if np.ma.is_masked(chunk):
         chunk = np.ma.filled(chunk.astype(np.float64), np.nan)
     chunk = np.asarray(chunk)
+    if (cell := only_cell(chunk)) is not None:
+        return _of_one_value(float(cell.item()), chunk.shape, bands)
     if chunk.ndim > 1 and abs(chunk.strides[0]) < abs(chunk.strides[-1]):
         window, moments = project(chunk.T, {chunk.ndim - 1 - k: b for k, b in bands.items()})
         return Projection(np.ascontiguousarray(window.T), np.moveaxis(moments.T, 0, -1))
@@ -52,6 +55,16 @@ def project(chunk: AnyArray, bands: Mapping[int, Band]) -> Projection:
         mean = window.sum(axis=smoothed, keepdims=True) / count  # the splines sum to one
         spread = squares - count * (mean - level) ** 2
     return Projection(window, np.stack([np.full_like(mean, count), mean, spread], axis=-1))
+
+
+def _of_one_value(value: float, shape: tuple[int, ...], bands: Mapping[int, Band]) -> Projection:
+    window = np.full([1 if k in bands else n for k, n in enumerate(shape)], value)
+    moments = np.broadcast_arrays(math.prod(shape) / window.size, window, 0.0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for k, band in bands.items():
+            sums = BandProduct(band, transpose=True)(np.ones(len(band)), 0)
+            window = window * sums.reshape(-1, *[1] * (len(shape) - 1 - k))
+    return Projection(window, np.stack(moments, axis=-1))
 
 
 def pool(moments: FloatArray, axis: tuple[int, ...], keepdims: bool = True) -> FloatArray:

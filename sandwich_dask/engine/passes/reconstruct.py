@@ -31,16 +31,21 @@ def reconstruct(
             shape = [len(bands[k]) if k in bands else n for k, n in enumerate(coefficients.shape)]
             return compute(reconstruct(coefficients, bands, tuple((n,) for n in shape), dtype))[0]
         return one_chunk.reconstruct(coefficients, bands, dtype)
+    function = functools.partial(from_window, bands, dtype)
+    cut = windows_under(coefficients, bands, chunks)
+    return map_located("reconstruct", function, cut, at=chunks, chunks=chunks, dtype=dtype)
+
+
+def windows_under(coefficients: Any, bands: Mapping[int, Band], chunks: Chunks) -> Any:
+    """Lazily, a block of the coefficients for each of the output's ``chunks``."""
     if isinstance(coefficients, np.ndarray):
         coefficients = as_dask(coefficients, tuple((n,) for n in coefficients.shape))
     windows = [windows_of(bands.get(k), sizes) for k, sizes in enumerate(chunks)]
     shared = coefficients.nbytes <= _SHARED_BYTES
-    cut = Cover.of(coefficients).recut("cut", windows, send_whole=shared).boxes
-    function = functools.partial(_reconstruct, bands, dtype)
-    return map_located("reconstruct", function, cut, at=chunks, chunks=chunks, dtype=dtype)
+    return Cover.of(coefficients).recut("cut", windows, send_whole=shared).boxes
 
 
-def _reconstruct(
+def from_window(
     bands: Mapping[int, Band], dtype: DTypeLike, region: Region, window: AnyArray
 ) -> AnyArray:
     return one_chunk.reconstruct(window, bands_at(bands, region), dtype)

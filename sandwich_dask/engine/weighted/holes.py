@@ -5,15 +5,18 @@ set different bits of it, so a ``Cover`` adds them up, and cuts them anew for an
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from sandwich_dask.engine.graph.blocks import BlockFunction
 from sandwich_dask.engine.graph.chunked import as_dask, map_located
 from sandwich_dask.engine.graph.windows import Chunks, Cover, Ranges, Region, ranges_of, whole
+from sandwich_dask.engine.passes.reconstruct import from_window, reconstruct, windows_under
 from sandwich_dask.engine.runtime.execution import compute
-from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.band import AnyArray, Band
+from sandwich_dask.maths.linalg.flat import flat
 
 
 def packed_axis(shape: Sequence[int]) -> int:
@@ -49,15 +52,39 @@ def joined_bits(boxes: Any, chunks: Chunks) -> Any:
 
 def blank(values: Any, holes: Any) -> Any:
     """``values``, on the whole grid, with NaN at the holes; lazy if they are."""
-    axis = packed_axis(values.shape)
     if isinstance(values, np.ndarray):
         return blank_at(values, holes, whole(values), values.shape)
+    return _around(holes, _as_it_is, values, values.chunks, values.dtype)
+
+
+def reconstruct_around(
+    holes: Any, coefficients: Any, bands: Mapping[int, Band], chunks: Chunks | None, dtype: Any
+) -> Any:
+    """``blank`` of ``reconstruct``, with no work for a chunk that is all holes."""
+    if chunks is None:
+        return blank(reconstruct(coefficients, bands, None, dtype), holes)
+    make = functools.partial(from_window, bands, dtype)
+    return _around(holes, make, windows_under(coefficients, bands, chunks), chunks, dtype)
+
+
+def _around(holes: Any, make: BlockFunction, blocks: Any, chunks: Chunks, dtype: Any) -> Any:
     if isinstance(holes, np.ndarray):
         holes = as_dask(holes, tuple((n,) for n in holes.shape))
-    chunks = values.chunks
     cut = Cover.of(holes).recut("holes", byte_ranges(chunks)).boxes
-    function = functools.partial(_blank, axis)
-    return map_located("blank", function, values, cut, at=chunks, chunks=chunks, dtype=values.dtype)
+    function = functools.partial(_made, make, packed_axis(list(map(sum, chunks))), dtype)
+    return map_located("blank", function, blocks, cut, at=chunks, chunks=chunks, dtype=dtype)
+
+
+def _made(
+    make: BlockFunction, axis: int, dtype: Any, region: Region, block: Any, packed: AnyArray
+) -> AnyArray:
+    if packed.all() and (flags := unpack(packed, region, axis)).all():
+        return flat(np.nan, flags.shape, dtype)
+    return _blank(axis, region, make(region, block), packed)
+
+
+def _as_it_is(region: Region, block: AnyArray) -> AnyArray:
+    return block
 
 
 def blank_at(values: AnyArray, holes: Any, region: Region, shape: Sequence[int]) -> AnyArray:
@@ -74,7 +101,8 @@ def _blank(axis: int, region: Region, values: AnyArray, packed: AnyArray) -> Any
     if not packed.any():
         return values
     # Arithmetic on the bits has no branch to mispredict, which makes np.where slow on speckle.
-    kind = np.dtype(f"u{values.itemsize}")
-    marks = unpack(packed, region, axis) * np.array(np.nan, values.dtype).view(kind)
-    marks |= values.view(kind)
+    # All the NaN get the same bits, or they would not compress.
+    kind, flags = np.dtype(f"u{values.itemsize}"), unpack(packed, region, axis)
+    marks = values.view(kind) * ~flags
+    marks |= flags * np.array(np.nan, values.dtype).view(kind)
     return np.asarray(marks.view(values.dtype))

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from sandwich_dask.engine.runtime.scratch import Keep, keeper
 from sandwich_dask.engine.weighted import holes
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.linalg.flat import flat, only_cell, unrepeated
 from sandwich_dask.maths.weighted.box import cleared
 from sandwich_dask.maths.weighted.equations import transposed_product
 
@@ -112,6 +113,10 @@ def weigh_cells(
     has_mask: bool, region: Region, chunk: AnyArray, *others: AnyArray
 ) -> tuple[AnyArray, AnyArray, AnyArray | None]:
     """A ``Weigh`` of the data, then the mask if there is one, then the weights if any."""
+    if _is_empty(chunk, others):
+        zeros = functools.partial(flat, 0, chunk.shape)
+        dtype = float if chunk.itemsize > 8 else chunk.dtype
+        return zeros(dtype), zeros(bool), zeros(float) if len(others) > has_mask else None
     values = np.ma.getdata(chunk)
     values = np.ascontiguousarray(values, float if values.itemsize > 8 else None)
     used = np.isfinite(values)
@@ -129,6 +134,13 @@ def weigh_cells(
             )
         used = weights > 0
     return cleared(values, used), used, weights
+
+
+def _is_empty(chunk: AnyArray, gates: Sequence[AnyArray]) -> bool:
+    """Whether a glance shows that no cell is observed."""
+    if any((cell := only_cell(gate)) is not None and not cell.any() for gate in gates):
+        return True
+    return not gates and (cell := only_cell(chunk)) is not None and not np.isfinite(cell).any()
 
 
 def as_flags(mask: AnyArray) -> AnyArray:
@@ -164,7 +176,7 @@ def _read(
     packed = holes.pack(~used, region, axis)
     kept = np.empty(0) if weights is None else keep(weights)
     slices = [1 if k in bands else n for k, n in enumerate(used.shape)]
-    if not (used if weights is None else weights).any():
+    if not unrepeated(used if weights is None else weights).any():
         shape = [bands[k].columns if k in bands else n for k, n in enumerate(used.shape)]
         nothing = np.broadcast_to(0.0, shape)
         return [packed, kept, nothing, nothing, np.multiply.outer(_NOTHING, np.ones(slices))]

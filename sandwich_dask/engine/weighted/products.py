@@ -176,7 +176,11 @@ class InChunks:
         for k in range(len(ranges)):
             while len(cover.ranges[k]) > 1:
                 cover = cover.join(k, 16)
-        return InMemory(Products(matrices, {}, compute(cover.boxes)[0].astype(self.dtype)))
+        weights = compute(cover.boxes)[0].astype(self.dtype)
+        for k in lengths:  # an empty plane of bins adds nothing to any product
+            used = weights.any(tuple(i for i in range(weights.ndim) if i != k))
+            weights, matrices[k] = weights.compress(used, k), matrices[k][used]
+        return InMemory(Products(matrices, {}, weights))
 
 
 def cores_of(

@@ -15,6 +15,7 @@ from sandwich_dask.labelled.axes import turn_of
 from sandwich_dask.labelled.derivatives import derivative_attrs, error_attrs
 from sandwich_dask.labelled.packing import PACKING, RANGES, UNWRITTEN, Packing, packing_of
 from sandwich_dask.labelled.selection import FLAGS, Catalogue
+from sandwich_dask.maths.linalg.flat import cellwise
 
 _STALE = (*PACKING, *RANGES, *FLAGS, "least_significant_digit", "quantization")
 _STALE_PREFIXES = ("_Quantize", "quantization_", "STATISTICS_")
@@ -26,7 +27,7 @@ class Unpacked(FileArray):
     packing: Packing
 
     def read(self, region: Region) -> NDArray[Any]:
-        return self.packing.decode(self.stored[region])
+        return cellwise(self.packing.decode, self.stored[region])
 
 
 def unpack(

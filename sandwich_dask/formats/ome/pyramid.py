@@ -13,6 +13,7 @@ from sandwich_dask.formats.common.reading import PIECE_CELLS, FileArray, Region,
 from sandwich_dask.formats.common.tree import Node
 from sandwich_dask.formats.ome.metadata import Placing
 from sandwich_dask.formats.zarr.write import ZarrWriter
+from sandwich_dask.maths.linalg.flat import only_cell
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,8 @@ class CoarseLevel(FileArray):
                 for axis, (outer, inner) in enumerate(zip(region, part, strict=True))
             ]
             values = self.finer[tuple(slice(math.floor(e[0]), math.ceil(e[-1])) for e in edges)]
-            means = _block_means(values, edges, self.missing)
+            if (means := only_cell(values)) is None:
+                means = _block_means(values, edges, self.missing)
             level[part] = means if self.dtype.kind == "f" else np.rint(means)
         return level
 

@@ -20,7 +20,7 @@ from sandwich_dask.errors import InputError, ignoring
 from sandwich_dask.formats.common.reading import FileArray, Region, blaming, native
 from sandwich_dask.formats.common.tree import Node, Tree, join
 from sandwich_dask.formats.zarr.metadata import DIMENSIONS, Validating, with_true_keys
-from sandwich_dask.storage.direct import DirectChunks
+from sandwich_dask.storage.direct import DirectChunks, unwritten
 from sandwich_dask.storage.intact import checked
 
 
@@ -29,8 +29,9 @@ class ZarrArray(FileArray):
     array: Any
 
     def read(self, region: Region) -> NDArray[Any]:
-        direct = DirectChunks.of(self.array, region)
-        block = direct.read(region) if direct else None
+        block = unwritten(self.array, region)
+        if block is None and (direct := DirectChunks.of(self.array, region)):
+            block = direct.read(region)
         return np.asarray(checked(self.array)[region]) if block is None else block
 
 

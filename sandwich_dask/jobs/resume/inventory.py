@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from sandwich_dask.jobs.resume.workspace import REQUESTS_AT_ONCE
 from sandwich_dask.storage.entry import METADATA, Entry
+from sandwich_dask.storage.given import GivenStore
 from sandwich_dask.storage.location import Location
 
 
@@ -61,6 +62,8 @@ def _entries(location: Location) -> list[Entry]:
     if location.presence and not location.presence.is_listed:
         keys = (entry.key for entry in entries)
         location.presence.expect(location.path, keys, complete=not location.is_web)
+        # A job lists its inputs again before it publishes. A user's own store may list only a part.
+        location.presence.is_trusted = not isinstance(location.remote, GivenStore)
     return entries
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.jobs.resume.inventory import digest
 from sandwich_dask.jobs.resume.workspace import write_json
-from sandwich_dask.storage.direct import DirectChunks
+from sandwich_dask.storage.direct import DirectChunks, is_fill
 from sandwich_dask.storage.disk import explaining
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.unpublished import recording
@@ -74,11 +74,12 @@ class _WriteBlock:
 
     def __call__(self, block: NDArray[Any], block_id: Index = ()) -> NDArray[np.object_]:
         region = tuple(slice(at[i], at[i + 1]) for at, i in zip(self.starts, block_id, strict=True))
-        may_skip = _may_skip_chunks(block, self.target)
-        if not may_skip and (direct := DirectChunks.of(self.target, region)):
+        sizes: dict[str, int] = {}
+        if direct := DirectChunks.of(self.target, region):
             with explaining("write", self.target.store.label):
                 sizes = direct.write(region, block)
-        else:
+        elif not is_fill(block, self.target):
+            may_skip = _may_skip_chunks(block, self.target)
             with recording() as sizes:
                 self.target.with_config({"write_empty_chunks": not may_skip})[region] = block
         write_json(self.notes.child(_note_name(block_id)), {"sizes": sizes})

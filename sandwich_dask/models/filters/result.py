@@ -6,14 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from sandwich_dask.engine.graph.chunked import normalised
 from sandwich_dask.engine.graph.windows import Region
 from sandwich_dask.engine.halo.columns import Reach
-from sandwich_dask.engine.halo.mapping import map_halo
+from sandwich_dask.engine.halo.mapping import Known, map_halo
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.flat import tiled
 from sandwich_dask.maths.noise.slices import NoiseBySlice
 from sandwich_dask.models.grid.problem import Problem
 from sandwich_dask.models.grid.result.display import of_grid, of_noise
@@ -51,14 +50,16 @@ class Filtered:
     kept: Mapping[str, Any]  # what was chosen from the data, as JSON
 
     def fitted(self, *, chunks: Any = None) -> Any:
-        grid = self.problem.grid
+        problem, grid = self.problem, self.problem.grid
+        gates = (problem.mask is not None) + (problem.weights is not None)
         return map_halo(
-            self.problem.options.method,
+            problem.options.method,
             functools.partial(_by_slice, self.filter, grid.per, grid.dtype),
             self.arrays,
             reach=self.filter.reach,
             chunks=grid.chunks if chunks is None else normalised(chunks, grid.shape, grid.dtype),
             dtype=grid.dtype,
+            known=Known(gates, blank=not problem.options.fill, gain=1.0),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -129,7 +130,8 @@ def _by_slice(
 ) -> AnyArray:
     if not per:
         return function((), region, box, *cells)
-    out = np.empty([part.stop - part.start for part in region], dtype)
-    for index, within in slices_of(region, per):
-        out[within] = function(index, region, box, *(a[within] for a in cells))
-    return out
+    done = (
+        (within, function(index, region, box, *(a[within] for a in cells)))
+        for index, within in slices_of(region, per)
+    )
+    return tiled([part.stop - part.start for part in region], dtype, done)

@@ -12,11 +12,12 @@ import numpy as np
 
 from sandwich_dask.engine.graph.chunked import chunks_of
 from sandwich_dask.engine.graph.windows import Region, ranges_of
-from sandwich_dask.engine.halo.mapping import even_chunks, map_halo, spread
+from sandwich_dask.engine.halo.mapping import Known, even_chunks, map_halo, spread
 from sandwich_dask.engine.halo.reading import Spans, read_boxes
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.linalg.flat import only_cell, unrepeated
 from sandwich_dask.maths.noise.record import Noise
 from sandwich_dask.maths.selection.texture import padding, texture
 from sandwich_dask.models.inputs.arguments import Dimensions
@@ -26,7 +27,7 @@ SURVEY_CELLS = 2**23  # for each slice along ``per``, unless there are many
 _BATCH_CELLS = 2**25  # of all the slices that are read together
 _BRIEF = 16
 _GLANCE = 4
-_TEXTURE = np.dtype([("usable", float), ("roughness", float)])
+_TEXTURE = np.dtype([("usable", float), ("roughness", float), ("observed", float)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +165,7 @@ class Survey:
             reach=reach,
             chunks=tuple(chunks),
             dtype=_TEXTURE,
+            known=Known(gates=len(self.arrays) - 1),
         )
         census = compute(lazy, label="look for detail")[0]
         return replace(self, census=census, sparsity=1, noises={}, _batch={})
@@ -237,8 +239,16 @@ class Survey:
             axes = zip(self.dimensions.shape, self.steps, index, region, box, strict=True)
             starts = [_span(n, step, i + r.start, 0)[0] - b.start for n, step, i, r, b in axes]
             within = tuple(slice(a, a + step) for a, step in zip(starts, self.steps, strict=True))
-            found[index] = texture(self._tile(*(a[within] for a in cells))[0])
+            found[index] = self._texture(*(a[within] for a in cells))
         return found
+
+    def _texture(self, values: AnyArray, *others: AnyArray) -> tuple[float, float, float]:
+        if any(not unrepeated(gate).any() for gate in others):
+            return 0, 0, 0
+        if (cell := only_cell(values)) is not None and not (others and np.isfinite(cell)):
+            return 0, 0, float(np.isfinite(cell).all())
+        tile = self._tile(values, *others)[0]
+        return *texture(tile), float(np.isfinite(tile).mean())
 
 
 def _span(length: int, step: int, start: int, stop: int) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """Values that mark missing cells."""
 
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.flat import cellwise
 from sandwich_dask.models.inputs.arguments import output_dtype
 
 Marks = tuple[float, ...]
@@ -41,9 +43,13 @@ def blanked(array: Any, marks: Marks) -> Any:
         return _blank(array, marks)
     dtype = output_dtype(array.dtype)
     if isinstance(array, da.Array):
-        return array.map_blocks(_blank, marks, meta=np.empty((0,) * array.ndim, dtype))
+        return array.map_blocks(_blank_chunk, marks, meta=np.empty((0,) * array.ndim, dtype))
     chunks = getattr(array, "shards", None) or array.chunks
     return _Blanked(array, marks, tuple(array.shape), len(array.shape), dtype, chunks)
+
+
+def _blank_chunk(block: AnyArray, marks: Marks) -> AnyArray:
+    return cellwise(functools.partial(_blank, marks=marks), block)
 
 
 def _blank(block: AnyArray, marks: Marks) -> AnyArray:
@@ -62,4 +68,4 @@ class _Blanked:
     chunks: Any
 
     def __getitem__(self, region: Any) -> AnyArray:
-        return _blank(self.stored[region], self.marks)
+        return _blank_chunk(self.stored[region], self.marks)

@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter
 
 from sandwich_dask.engine.graph.chunked import normalised
 from sandwich_dask.engine.halo.columns import Columns, Margin
-from sandwich_dask.engine.halo.mapping import map_halo
+from sandwich_dask.engine.halo.mapping import Known, map_halo
 from sandwich_dask.engine.halo.reading import read_boxes
 
 VALUES = np.random.default_rng(0).normal(size=(21, 26, 17))
@@ -73,6 +73,26 @@ def test_on_a_cluster_with_a_factor_that_broadcasts(source, client):
     np.testing.assert_array_equal(box, VALUES[3:9, :, 5:7])
 
 
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_cells_behind_a_shut_gate_are_left_unread(source, on_cluster, request):
+    if on_cluster:
+        request.getfixturevalue("client")
+    gate, chunks = np.ones(VALUES.shape, bool), normalised((7, 13, 17), VALUES.shape, float)
+    gate[:9] = False
+    arrays = [SOURCES[source]((7, 13, 17)), gate]
+    with dask.config.set(SMALL):
+        seen = map_halo(
+            "copy", first_input, arrays, reach={}, chunks=chunks, dtype=float, known=Known(gates=1)
+        ).compute()
+    np.testing.assert_allclose(seen[9:], VALUES[9:], atol=1e-10)
+    assert source == "numpy" or not seen[:6].any()
+
+
+def first_input(region, box, values, *_):
+    return values
+
+
 def test_a_result_keeps_its_persisted_input_alive(client):
     result = filtered(SOURCES["persisted"]((7, 8, 6)), chunks=(7, 8, 6))
     gc.collect()
@@ -108,6 +128,7 @@ class Watched:
 
     def __getitem__(self, region):
         chunk = np.ones([r.stop - r.start for r in region], "f4")
+        chunk[..., 1::2] += 1e-3  # a chunk of one value would be kept as one cell
         with self.lock:
             self.reads += 1
         self.count(1)
@@ -127,7 +148,7 @@ def test_memory_stays_level_and_the_reads_are_as_planned(side, lazy):
         result = map_halo("mean", box_mean, [array], reach=reach, chunks=chunks, dtype="f4")
     target = np.zeros(source.shape, "f4")
     da.store(result, target, lock=False, scheduler="sync")
-    assert (target == 1).all()
+    np.testing.assert_allclose(target, 1, atol=1e-3)
     assert source.reads == round(planned * side**3)
     assert planned < 2.25
     assert source.most <= 3 * 24

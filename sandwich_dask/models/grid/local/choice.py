@@ -45,6 +45,11 @@ class Choice(NamedTuple):
     high: FloatArray
     doubtful: AnyArray  # whether a few tiles hold all the data, or all the detail
 
+    @property
+    def varies(self) -> AnyArray:
+        """Tiles of one value, or none, may all have missed the data."""
+        return np.asarray(self.high > self.low)
+
 
 def choose(problem: Problem) -> Choice:
     """Read the survey now. Each member of the result has ``Grid.slices`` as its leading axes."""
@@ -61,7 +66,7 @@ def _within_one_halo(problem: Problem, choice: Choice) -> FloatArray:
     powers = np.array([2 * axis.penalty_order for axis in problem.grid.axes])
     finest = choice.strength.reshape(-1, len(powers)).min(0)
     most = np.maximum(4.0**powers * finest, (_CHEAP_BOX ** (1 / len(powers)) / _BOX_SIDE) ** powers)
-    blank = ~(choice.high > choice.low)[..., None]
+    blank = ~choice.varies[..., None]
     return np.asarray(np.where(blank, finest, np.minimum(choice.strength, most)))
 
 
@@ -126,10 +131,10 @@ def _is_patchy(roughness: FloatArray) -> bool:
 
 
 def _observed(survey: Survey, index: tuple[int, ...], tiles: Tiles) -> FloatArray:
+    if survey.census is not None:
+        return np.array(survey.census_of(index)["observed"].mean())
     if np.isfinite(tiles.values.sum(dtype=float)):
         return np.ones(())
-    if survey.census is not None and tiles.unpadded is tiles.values:
-        return np.array(survey.census_of(index)["usable"].mean())
     return np.array(np.isfinite(tiles.values).mean())
 
 

@@ -49,14 +49,14 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
         choice = choose(problem)
         # With every lam given, a closer look would cost a whole read for sigma alone.
         settled = _suffice(problem, choice) or not np.isnan(problem.fixed_lam).any()
-        if choice.doubtful.any() and not (settled and choice.cells.all()):
+        if choice.doubtful.any() and not (settled and choice.varies.all()):
             problem, choice = _look_closer(problem, choice)
     else:
         problem = glanced
     solution = None
     if problem.thinned and _suffice(problem, choice):
         with held_back() as doubts:
-            solution = _solve_globally(_as_surveyed(problem, choice))
+            solution = _solve_globally(problem, choice)
         if not choice.padded.any() and _lost_detail(problem, solution, choice):
             problem, choice = _look_closer(problem, choice)
             suspicious = _lost_detail(problem, solution, choice)
@@ -69,7 +69,7 @@ def solve(problem: Problem) -> tuple[Problem, Solution]:
             if problem.may_be_local and _halo_will_do(problem, choice):
                 solution = _local_solution(problem, choice)
             else:
-                solution = _solve_globally(_as_surveyed(problem, choice))
+                solution = _solve_globally(problem, choice)
 
     if lost := _unheld_detail(problem, choice):
         doubts = [KnotsWarning(lost), *(d for d in doubts if not isinstance(d, KnotsWarning))]
@@ -97,8 +97,10 @@ def source_of(problem: Problem, tolerance: float, single: bool, holes: bool) -> 
     return Source(*arrays, coarse, bool(problem.options.robust), tolerance, single, holes)
 
 
-def _solve_globally(problem: Problem) -> Solution:
-    if problem.weighted or (solution := solve_unweighted(problem)) is None:
+def _solve_globally(problem: Problem, choice: Choice | None = None) -> Solution:
+    problem = problem if choice is None else _as_surveyed(problem, choice)
+    has_holes = problem.weighted or (choice is not None and (choice.observed < 1).any())
+    if has_holes or (solution := solve_unweighted(problem)) is None:
         require_weighable(problem, "the missing cells that the array has")
         return solve_weighted(problem)
     advise(problem, solution)
@@ -127,7 +129,7 @@ def _suffice(problem: Problem, choice: Choice, suspicious: bool = False) -> bool
 
 
 def _is_plainly_smooth(problem: Problem, choice: Choice) -> bool:
-    return _suffice(problem, choice) and bool(choice.cells.all() and not choice.padded.any())
+    return _suffice(problem, choice) and bool(choice.varies.all() and not choice.padded.any())
 
 
 def _lost_detail(problem: Problem, solution: Solution, choice: Choice) -> bool:

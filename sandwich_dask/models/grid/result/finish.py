@@ -1,6 +1,7 @@
 """The last step of every method: clip the surface, and put back what stands where it is absent."""
 
 import functools
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -15,6 +16,7 @@ from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray
+from sandwich_dask.maths.linalg.flat import only_cell
 from sandwich_dask.models.inputs.circle import as_angles
 from sandwich_dask.models.inputs.marks import Marks, is_marked
 
@@ -145,15 +147,36 @@ def _finish(
     values: AnyArray,
     *blocks: AnyArray,
 ) -> AnyArray:
+    if not region:
+        out, tally = _finished(
+            finish, values if values.flags.writeable else values.copy(), names, blocks
+        )
+    elif cells := _only_cells(values, *blocks):
+        cell, tally = _finished(finish, cells[0], names, cells[1:])
+        out = np.broadcast_to(cell, values.shape)
+        tally = tally and Tally(*(number * values.size for number in tally))
+    else:
+        out, tally = _finished(finish, np.array(values), names, blocks)
+    if note and tally:
+        note(region, tally)
+    return out
+
+
+def _only_cells(*blocks: AnyArray) -> list[AnyArray]:
+    """The one cell of each, or nothing unless they are all flat."""
+    cells = list(itertools.takewhile(lambda cell: cell is not None, map(only_cell, blocks)))
+    return cells if len(cells) == len(blocks) else []  # type: ignore[return-value]
+
+
+def _finished(
+    finish: Finish, out: AnyArray, names: tuple[str, ...], blocks: Sequence[AnyArray]
+) -> tuple[AnyArray, Tally | None]:
+    """In place."""
     given = dict(zip(names, blocks, strict=True))
-    out = np.array(values) if region or not values.flags.writeable else values
     beyond = np.ma.filled(given["mask"], 0) == 0 if "mask" in given else None
     if beyond is not None:
         np.copyto(out, np.nan, where=beyond)
-    if finish.clips:
-        tally = _clip(out, *_within(finish.clip, out.dtype))
-        if note:
-            note(region, tally)
+    tally = _clip(out, *_within(finish.clip, out.dtype)) if finish.clips else None
     if finish.marks and "source" in given:
         np.copyto(
             out, np.ma.getdata(given["source"]), where=is_marked(given["source"], finish.marks)
@@ -165,7 +188,7 @@ def _finish(
             np.copyto(out, np.ma.filled(given["source"].astype(out.dtype), np.nan), where=beyond)
     elif finish.outside is not None:
         np.copyto(out, finish.outside, where=np.isnan(out) if beyond is None else beyond)
-    return out
+    return out, tally
 
 
 def _within(clip: Range, dtype: np.dtype[Any]) -> list[Any]:

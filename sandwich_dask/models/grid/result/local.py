@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from sandwich_dask.engine.graph.windows import Chunks, Region
-from sandwich_dask.engine.halo.mapping import map_halo
+from sandwich_dask.engine.halo.mapping import Known, map_halo
 from sandwich_dask.engine.weighted.observed import weigh_cells
 from sandwich_dask.maths.linalg.band import AnyArray, Band, FloatArray
+from sandwich_dask.maths.linalg.flat import flat, tiled
 from sandwich_dask.maths.linalg.transform import BandProduct, banded_h
 from sandwich_dask.maths.pspline.rows import Rows
 from sandwich_dask.maths.pspline.stretch import Stretch
@@ -62,10 +63,11 @@ class BoxSmoother:
     def __call__(self, region: Region, box: Region, *cells: AnyArray) -> AnyArray:
         if not self.per:
             return self._slice((), region, box, cells)
-        out = np.empty([part.stop - part.start for part in region], self.precision)
-        for index, within in slices_of(region, self.per):
-            out[within] = self._slice(index, region, box, [a[within] for a in cells])
-        return out
+        done = (
+            (within, self._slice(index, region, box, [a[within] for a in cells]))
+            for index, within in slices_of(region, self.per)
+        )
+        return tiled([part.stop - part.start for part in region], self.precision, done)
 
     def _slice(
         self, index: tuple[int, ...], region: Region, box: Region, cells: Sequence[AnyArray]
@@ -90,7 +92,7 @@ class BoxSmoother:
         values, used, weights = weigh_cells(self.has_mask, region, *given)
         shown = used[_within(region, box)] if self.blank and not self.has_coarse else None
         if shown is not None and not shown.any():
-            return np.full(shown.shape, np.nan, self.precision)
+            return flat(np.nan, shown.shape, self.precision)
         if weights is None and not self.robust and used.all():
             return self._complete(stretches, region, values)
         out = weighted.coefficients(
@@ -181,7 +183,7 @@ def slices_of(region: Region, per: tuple[int, ...]) -> Iterator[tuple[tuple[int,
 
 def map_boxes(
     step: str,
-    function: Any,
+    function: BoxSmoother,
     source: Source,
     rows: Mapping[int, Rows],
     chunks: Chunks | None,
@@ -192,6 +194,8 @@ def map_boxes(
     reach = {k: along.reach for k, along in rows.items()}
     # Across a large hole the fit is not local, so there the boxes must not follow the chunks.
     tiles = tile_sides(source, rows) if source.holes else None
+    gates = len(source.arrays) - 1 - function.has_coarse
+    gain = float(not any(along.order for along in rows.values()))
     return map_halo(
         step,
         function,
@@ -201,6 +205,7 @@ def map_boxes(
         dtype=dtype,
         shape=shape,
         tiles=tiles,
+        known=Known(gates, function.blank and not function.has_coarse, gain),
     )
 
 

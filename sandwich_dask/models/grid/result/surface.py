@@ -83,10 +83,11 @@ def evaluate(
         x, order = samples[i] if samples else axis.x, orders[i] if orders else 0
         if x is not axis.x or order:
             bands[k] = axis.basis.evaluate(x, order)
-    values = reconstruct(solution.coefficients, bands, chunks, grid.dtype)
     if samples is not None or solution.holes is None:
-        return values
-    return holes.blank(values, solution.holes)
+        return reconstruct(solution.coefficients, bands, chunks, grid.dtype)
+    return holes.reconstruct_around(
+        solution.holes, solution.coefficients, bands, chunks, grid.dtype
+    )
 
 
 def fitted_at(grid: Grid, solution: Solution, region: Region) -> Any:
