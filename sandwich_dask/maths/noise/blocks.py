@@ -171,8 +171,8 @@ def _spread(room: AnyArray, count: int) -> AnyArray:
     if count >= room.prod():
         return np.indices(tuple(room)).reshape(len(room), -1)
     # Irrational steps spread evenly, and never fall in step with a resampling's phase.
-    turns = np.multiply.outer(np.sqrt(_PRIMES[: len(room)]), np.arange(count) + 0.5) % 1
-    return np.asarray(turns * room[:, None], int)
+    turns = np.multiply.outer(np.sqrt(_PRIMES[: len(room)]), np.arange(count) + 0.5)
+    return np.asarray((turns - np.floor(turns)) * room[:, None], int)
 
 
 def _varies(rows: AnyArray) -> AnyArray:

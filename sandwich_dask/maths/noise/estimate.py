@@ -90,8 +90,27 @@ def _judged(flat: Flattest, kind: str, cancelled: bool = False) -> Noise:
 
 
 def _correlated(flat: Flattest, weakest: float) -> bool:
+    if weakest and _is_level(flat, 1 + weakest):
+        return False
     chance = 3.5 * flat.measured.scatter / math.sqrt(flat.bands.inner.sum())
     return any(abs(lags[1]) > max(weakest, chance) for lags in flat.fit.autocorrelation)
+
+
+def _is_level(flat: Flattest, most: float) -> bool:
+    """Whether the power varies by less than this factor along every axis, which spares a fit.
+
+    A lag-one correlation of r makes it vary by about 1 + 4r.
+    """
+    if min(flat.blocks.shape) < 8:
+        return False
+    inner, measured = flat.bands.inner, flat.measured
+    power = measured.power[inner] - measured.rounding
+    for orders in flat.bands.orders[:, inner]:
+        counts = np.bincount(orders)
+        means = np.bincount(orders, power)[counts > 0] / counts[counts > 0]
+        if not means.max() < most * means.min():
+            return False
+    return True
 
 
 def _shortened(lags: FloatArray) -> tuple[float, ...]:

@@ -1,7 +1,5 @@
 """How the noise's variance differs from block to block: with the signal, or by replicate."""
 
-import itertools
-
 import numpy as np
 
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
@@ -19,8 +17,8 @@ def by_signal(
     The line runs along the foot of the levels, since texture only ever adds to them. It is
     (1, 0) unless it clearly rises.
     """
-    low, high = np.quantile(mean, [0.005, 0.995])
-    edges = np.union1d(np.linspace(low, high, _STRATA + 1)[1:-1], np.quantile(mean, [0.2, 0.5]))
+    low, *middle, high = np.quantile(mean, [0.005, 0.2, 0.5, 0.995])
+    edges = np.union1d(np.linspace(low, high, _STRATA + 1)[1:-1], middle)
     stratum = np.searchsorted(edges, mean)
     points = []
     for one in np.flatnonzero(np.bincount(stratum) >= _FEWEST * max(overlap, 1)):
@@ -31,15 +29,17 @@ def by_signal(
     if len(points) < 3:
         return 1.0, 0.0
     x, y, error = np.array(points).T
-    best, line = 0.0, (1.0, 0.0)
-    for i, j in itertools.combinations(range(len(x)), 2):
-        slope = (y[j] - y[i]) / (x[j] - x[i])
-        heights = y[i] + slope * (x - x[i])
-        under = (heights <= 1.05 * y + np.minimum(2 * error, 0.2 * y)).all() and heights[0] > 0
-        if under and (merit := float((heights / y).clip(max=1).sum())) > best:
-            rises = heights[-1] > _UNEQUAL * heights[0] and (y + 2 * error)[0] < (y - 2 * error)[-1]
-            best, line = merit, (y[i] - slope * x[i], slope) if rises else (1.0, 0.0)
-    return line
+    i, j = np.triu_indices(len(x), 1)  # a line through each two of the points
+    slopes = (y[j] - y[i]) / (x[j] - x[i])
+    heights = y[i, None] + slopes[:, None] * (x - x[i, None])
+    under = (heights <= 1.05 * y + np.minimum(2 * error, 0.2 * y)).all(1) & (heights[:, 0] > 0)
+    merits = np.zeros(len(slopes))
+    merits[under] = (heights[under] / y).clip(max=1).sum(1)
+    best = np.argmax(merits := np.nan_to_num(merits))
+    is_clear = merits[best] > 0 and (y + 2 * error)[0] < (y - 2 * error)[-1]
+    if is_clear and heights[best, -1] > _UNEQUAL * heights[best, 0]:
+        return y[i[best]] - slopes[best] * x[i[best]], slopes[best]
+    return 1.0, 0.0
 
 
 def by_replicate(

@@ -133,7 +133,7 @@ def _advise_on_bare_width(problem: Problem) -> None:
 
 def _look_at_data(problem: Problem, finish: Finish) -> bool:
     """Read the survey now, and warn of a likely mark. Returns whether to look at the result."""
-    sample = _sample(problem)
+    sample = signs.Sample.of(_sample(problem))
     if signs.holds_labels(sample):
         warn(
             "The data is flat patches of whole numbers, as labels and atlases are, and labels have "

@@ -1,9 +1,7 @@
-"""What a sample of the data gives away: a mark that nobody declared, labels, and a floor of zero.
-
-A sample is the survey's: floats of shape (tiles, replicates, *tile), with NaN where missing.
-"""
+"""What a sample of the data gives away: an undeclared mark, labels, and a floor of zero."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +13,33 @@ _HUGE = 1e15
 _LEAST_SHARE = 0.02  # of the cells, for a region to count as large
 _ROUGH = 1.15  # MNI152 has 0.7 at 1 mm and 1.05 at 2 mm; with resampled noise, 1.23
 _MOST_TILES = 4  # whose regions are traced
-_MOST_CELLS = 2**16  # of those that are sorted
+_MOST_CELLS = 2**15  # of those that are sorted
 
 
-def outlying_mark(sample: AnyArray, robust: bool) -> float | None:
+class Sample(NamedTuple):
+    tiles: AnyArray  # the survey's: floats of (tiles, replicates, *tile), with NaN where missing
+    few: AnyArray  # some of their finite values, sorted
+    values: AnyArray  # the distinct ones among those
+    counts: AnyArray  # how often each is there
+
+    @classmethod
+    def of(cls, tiles: AnyArray) -> "Sample":
+        few = np.sort(_thinned(tiles))
+        starts = np.flatnonzero(np.r_[True, few[1:] != few[:-1]][: len(few)])
+        return cls(tiles, few, few[starts], np.diff(starts, append=len(few)))
+
+
+def outlying_mark(seen: Sample, robust: bool) -> float | None:
     """The least or the greatest value, if it lies far from all the rest.
 
     One such cell may be a spike, as may many under ``robust``, unless it is a customary mark.
     """
-    few = _thinned(sample)
+    sample, few = seen.tiles, seen.few
     for end in (np.fmin.reduce(sample, None), np.fmax.reduce(sample, None)):
-        if len(np.unique(others := few[few != end])) < 8:
+        if np.count_nonzero(seen.values != end) < 8:
             continue
-        low, high = map(float, np.quantile(others, [0.001, 0.999]))
+        others = few[few != end]
+        low, high = (float(others[round(q * (len(others) - 1))]) for q in (0.001, 0.999))
         is_customary = abs(end) >= _HUGE or round(abs(float(end)), 2) in _CUSTOMARY
         far = (high - low) * (0.5 if is_customary else 5)
         if max(low - float(end), float(end) - high) <= far:
@@ -40,14 +52,14 @@ def outlying_mark(sample: AnyArray, robust: bool) -> float | None:
     return None
 
 
-def padding_mark(sample: AnyArray) -> float | None:
+def padding_mark(seen: Sample) -> float | None:
     """A value that fills a large region, beside noisy data that does not run smoothly into it.
 
     Dry land in a rain field and a saturated patch are large regions too. But there the data
     approaches the value from one side, and comes as near as its noise allows. Clean data
     counts only if its whole range is less than its distance from the value, as a sea's in kelvin.
     """
-    found, counts = np.unique(_thinned(sample), return_counts=True)
+    sample, _, found, counts = seen
     if len(found) < 8 or counts.max() < _LEAST_SHARE * counts.sum():
         return None
     mark = found[counts.argmax()]
@@ -87,9 +99,9 @@ def _is_rough(sample: AnyArray) -> bool:
     return bool(second.size and np.median(second) > _ROUGH * np.median(first))
 
 
-def holds_labels(sample: AnyArray) -> bool:
+def holds_labels(seen: Sample) -> bool:
     """Whether it is flat patches of many whole numbers, which jump where a ramp would step by 1."""
-    values, counts = np.unique(_thinned(sample), return_counts=True)
+    sample, _, values, counts = seen
     if not 6 <= len(values) <= 4096 or (values % 1).any():
         return False
     tiles = sample[:_MOST_TILES]
@@ -100,10 +112,10 @@ def holds_labels(sample: AnyArray) -> bool:
     return bool(0 < jumps.size < 0.15 * np.isfinite(steps).sum() and np.median(jumps) > 1.5 * least)
 
 
-def has_floor(sample: AnyArray) -> bool:
+def has_floor(seen: Sample) -> bool:
     """Whether the values pile up at zero, and none is below it. Steps and spikes do not count."""
-    values = _thinned(sample)
-    if len(np.unique(values)) < 4 or np.fmin.reduce(sample, None) < 0:
+    values = seen.few
+    if len(seen.values) < 4 or values[0] < 0 or np.fmin.reduce(seen.tiles, None) < 0:
         return False
     return bool(np.mean(values == 0) >= 0.01 or np.mean(values < 0.01 * values.max()) >= 0.2)
 
