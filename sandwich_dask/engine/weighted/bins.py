@@ -26,6 +26,10 @@ class Bins:
     def cells(self, start: int, stop: int) -> tuple[int, int]:
         return start * self.length // self.count, stop * self.length // self.count
 
+    def centres(self) -> AnyArray:
+        """Where the bins' centres lie among the cells."""
+        return (np.arange(self.count) + 0.5) * self.length / self.count - 0.5
+
     def places(self, start: int, stop: int) -> AnyArray:
         """Where these cells lie among the bins' centres."""
         places = (np.arange(start, stop) + 0.5) * self.count / self.length - 0.5

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
-from sandwich_dask.maths.linalg.band import FloatArray
+from sandwich_dask.maths.linalg.band import Band, FloatArray
 from sandwich_dask.maths.linalg.transform import along, rotated_h
 from sandwich_dask.maths.pspline.axis import Axis
+from sandwich_dask.maths.pspline.spectrum import Spectrum
 from sandwich_dask.maths.weighted.equations import LowModes, Products, penalty
 
 _OVERWHELMING = 1e3  # a penalty, over the greatest weight
@@ -48,12 +48,18 @@ def posterior_variance(
         costs[low] = np.inf
         variance += _rough_part(costs, modes, _density(axes, counts, weights, nodes))
     if any(orders or ()):
-        # Products with a direction that no sample sees are independent of the weights.
-        parts = list(zip(axes, bands, lam, strict=True))
-        seen = [axis.spectrum.leverage(band, value) for axis, band, value in parts]
-        unseen = [axis.spectrum.unseen_leverage(band, value) for axis, band, value in parts]
-        variance += math.prod(np.ix_(*map(np.add, seen, unseen))) - math.prod(np.ix_(*seen))
+        variance += _unseen_part([axis.spectrum for axis in axes], bands, lam.tolist())
     return variance
+
+
+def variance_at_equal_weights(
+    spectra: Sequence[Spectrum], bands: Sequence[Band], lam: Sequence[float], weight: float
+) -> FloatArray:
+    """Exactly, on the outer product of the rows of ``bands``."""
+    terms = [value * each.eigenvalues for value, each in zip(lam, spectra, strict=True)]
+    squares = {k: np.square(band.times(spectra[k].rotation)) for k, band in enumerate(bands)}
+    seen = rotated_h(squares, 1 / (weight + penalty(np.ix_(*terms))))
+    return seen + _unseen_part(spectra, bands, lam)
 
 
 def modes_that_matter(axes: Sequence[Axis], lam: FloatArray, weight: float) -> int:
@@ -68,6 +74,16 @@ def null_space_share(axes: Sequence[Axis], used: FloatArray) -> float:
     products, size = _products(axes, counts, used), math.prod(counts)
     gram = [products.gram(unit.reshape(counts)).ravel() for unit in np.eye(size)]
     return float(np.linalg.eigvalsh(gram)[0])
+
+
+def _unseen_part(
+    spectra: Sequence[Spectrum], bands: Sequence[Band], lam: Sequence[float]
+) -> FloatArray:
+    """Products with a direction that no sample sees are independent of the weights."""
+    parts = list(zip(spectra, bands, lam, strict=True))
+    seen = [spectrum.leverage(band, value) for spectrum, band, value in parts]
+    unseen = [spectrum.unseen_leverage(band, value) for spectrum, band, value in parts]
+    return np.asarray(math.prod(np.ix_(*map(np.add, seen, unseen))) - math.prod(np.ix_(*seen)))
 
 
 def _products(axes: Sequence[Axis], counts: Sequence[int], weights: FloatArray) -> Products:
@@ -105,6 +121,8 @@ def _density(
     axes: Sequence[Axis], counts: Sequence[int], weights: FloatArray, nodes: Sequence[FloatArray]
 ) -> FloatArray:
     """The mean weight around each node, as far as the modes left out reach."""
+    from scipy import ndimage
+
     reach = [0.5 * len(axis) / n for axis, n in zip(axes, counts, strict=True)]
     nearest = [
         np.rint(np.interp(x, axis.x, np.arange(len(axis)))).astype(np.intp)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import dask.array as da
@@ -19,9 +19,11 @@ from sandwich_dask.engine.weighted.bins import Bins, binned
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
 from sandwich_dask.maths.pspline import response
-from sandwich_dask.maths.pspline.axis import Axis
-from sandwich_dask.maths.pspline.stretch import around, halo
-from sandwich_dask.maths.weighted.variance import LEVELS, REACH, Uniform, effective_weight
+from sandwich_dask.maths.pspline.axis import P_SPLINE, Axis
+from sandwich_dask.maths.pspline.stretch import Stretch, around, halo
+from sandwich_dask.maths.weighted.posterior import modes_that_matter, posterior_variance
+from sandwich_dask.maths.weighted.sweep import Line, strength_of_lam, swept_variance
+from sandwich_dask.maths.weighted.variance import Uniform
 from sandwich_dask.models.grid.result import surface
 from sandwich_dask.models.grid.result.local import slices_of
 from sandwich_dask.models.grid.result.solution import Grid, Solution
@@ -29,6 +31,8 @@ from sandwich_dask.models.grid.result.solution import Grid, Solution
 EXACT_CELLS = 2**20
 _EXACT_WORK = 2100**3  # the cube of the modes, summed over the slices
 _BINS_PER_SD = 2.5
+_TOLERANCE = 1e-3  # of the halo
+_STRENGTHS = 1e-8, 1e8  # beyond which banded solves lose their digits
 
 
 def standard_error(grid: Grid, solution: Solution, orders: Sequence[int], chunks: Any) -> Any:
@@ -56,11 +60,12 @@ def standard_error(grid: Grid, solution: Solution, orders: Sequence[int], chunks
 def bin_counts(grid: Grid, lam: FloatArray, typical: float) -> dict[int, int]:
     """How many bins of the weights the narrowest slice's smoother needs along each axis."""
     narrowest = np.fmin.reduce(lam.reshape(-1, len(grid.axes)))
-    sds = Uniform(grid.axes, narrowest, [0] * len(grid.axes), typical).sds
-    return {
-        k: -(-grid.shape[k] // max(int(sd / _BINS_PER_SD), 1))
-        for k, sd in zip(grid.positions, sds, strict=True)
-    }
+    sds = Uniform(grid.axes, narrowest, typical).sds
+    return dict(zip(grid.positions, map(_bin_count, grid.axes, sds), strict=True))
+
+
+def _bin_count(axis: Axis, sd: float) -> int:
+    return -(-len(axis) // max(int(sd / _BINS_PER_SD), 1))
 
 
 def _of_complete_data(
@@ -88,8 +93,6 @@ def _exactly(
     grid: Grid, solution: Solution, orders: Sequence[int], sd: FloatArray, chunks: Chunks | None
 ) -> Any:
     """Now, from each slice's dense equations; None unless few modes matter."""
-    from sandwich_dask.maths.weighted.posterior import modes_that_matter, posterior_variance
-
     if math.prod(grid.shape) > EXACT_CELLS or max(axis.knots for axis in grid.axes) > 2048:
         return None
     carried = [k for k in range(len(grid.shape)) if k not in grid.positions]
@@ -120,11 +123,11 @@ def _locally(
     if weights.shape == grid.shape:
         weights = binned(weights, bin_counts(grid, solution.lam, typical))
     widest = np.fmax.reduce(solution.lam.reshape(-1, len(grid.axes)))
-    sds = Uniform(grid.axes, widest, orders, typical * LEVELS[-1]).sds
+    plain = Uniform(grid.axes, widest, typical).lam
     bins, tiles = {}, {}
-    for k, axis, cells in zip(grid.positions, grid.axes, sds, strict=True):
+    for k, axis, lam in zip(grid.positions, grid.axes, plain, strict=True):
         size = len(axis) / weights.shape[k]
-        margin = min(math.ceil(REACH * (cells / size + 0.2)) + 1, weights.shape[k])
+        margin = min(math.ceil(halo(axis, lam, _TOLERANCE) / size) + 1, weights.shape[k])
         bins[k] = Bins(len(axis), weights.shape[k], axis.period is not None, margin)
         tiles[k] = 2 ** min(19 // len(grid.axes), 16) * 2 ** (size > 1.5)
     axes = dict(zip(grid.positions, grid.axes, strict=True))
@@ -155,66 +158,71 @@ class _BoxErrors:
     sd: FloatArray
     typical: float
     blank: bool  # the holes need no errors
+    _coarse_axes: dict[tuple[int, int], Axis] = field(default_factory=dict)
 
     def __call__(self, region: Region, box: Region, weights: AnyArray) -> AnyArray:
         out = np.full([part.stop - part.start for part in region], np.nan)
         for index, within in slices_of(region, self.per):
             if np.isfinite(lam := self.lam[index]).all():
-                out[within] = self._variance(lam, region, box, weights[within].astype("f4"))
+                out[within] = self._variance(lam, region, box, weights[within])
         np.sqrt(out, out=out)
         out *= part_of(self.sd, region)
         return out
 
     def _variance(self, lam: FloatArray, region: Region, box: Region, weights: AnyArray) -> Any:
         spans = {k: (region[k].start, region[k].stop) for k in self.axes}
-        sizes = np.array([along.length / along.count for along in self.bins.values()])
-
-        @functools.cache
-        def uniform(j: int) -> Uniform:
-            return Uniform(list(self.axes.values()), lam, self.orders, self.typical * LEVELS[j])
-
-        def variance(j: int) -> Any:
-            lines = (
-                _leverage(axis, value, order, *spans[k]).reshape(-1, *[1] * (len(box) - k - 1))
-                for (k, axis), value, order in zip(
-                    self.axes.items(), uniform(j).lam, self.orders, strict=True
-                )
-            )
-            return math.prod(lines, start=uniform(j).gain)
-
-        if (weights == self.typical).all():
-            return variance(1)
-        inner = {
-            k: slice(*(edge - box[k].start for edge in along.around(*spans[k])))
-            for k, along in self.bins.items()
-        }
-        own = weights[tuple(inner.get(k, slice(None)) for k in range(len(box)))]
-        wanted = own > 0 if self.blank else np.array(True)
-        if not wanted.any():
-            return np.nan
-        # With little smoothing a cell's own weight decides, and it can be put in exactly.
-        apart = not any(self.orders) and (sizes == 1).all()
+        inner = {k: along.around(*spans[k]) for k, along in self.bins.items()}
         orders = dict(zip(self.axes, self.orders, strict=True))
-        depth = effective_weight(
-            weights,
-            inner,
-            orders,
-            self.typical,
-            lambda j: uniform(j).sds / sizes,
-            not apart,
-            wanted,
-        )
-        for k, along in self.bins.items():
-            depth = along.spread(depth, k, *spans[k])
 
-        below, total = np.clip(np.floor(depth), 0, len(LEVELS) - 2), 0
-        for j in range(int(below.min()), int(below.max()) + 2):
-            share = (below == j) * (j + 1 - depth) + (below == j - 1) * (depth - j + 1)
-            level = self.typical * LEVELS[j]
-            rest = np.maximum(1 / variance(j) - apart * level, 1e-9 * level * apart + 1e-300)
-            total = total + share * np.log(rest)
-        precision = np.exp(total) + (own if apart else 0)
-        return np.where(wanted if (sizes == 1).all() else True, 1 / precision, np.nan)
+        def leverage(k: int, value: float) -> FloatArray:
+            return _column(_leverage(self.axes[k], value, orders[k], *spans[k]), k, len(box))
+
+        if (weights == 1).all():
+            return math.prod(map(leverage, self.axes, lam))
+        cut = {k: slice(a - box[k].start, b - box[k].start) for k, (a, b) in inner.items()}
+        empty = weights[tuple(cut.get(k, slice(None)) for k in range(len(box)))] == 0
+        if self.blank and empty.all():
+            return np.nan
+        uniform = Uniform(list(self.axes.values()), lam, self.typical)
+        lines = {
+            k: Line(self._stretch(k, value, plain, sd, box[k]), *inner[k], orders[k])
+            for k, value, plain, sd in zip(self.axes, lam, uniform.lam, uniform.sds, strict=True)
+        }
+        variance = swept_variance(weights, lines, self.typical, None if self.blank else empty)
+        for (k, line), value, plain in zip(lines.items(), lam, uniform.lam, strict=True):
+            near, axis = line.near, self.axes[k]
+            if near.axis is not axis or near.lam != value or axis.period:
+                # A stand-in for the axis tells only how the variance differs from complete data's.
+                like = replace(near, lam=near.lam * (plain / value if value else 1))
+                ratio = variance / _column(replace(line, near=like).complete, k, len(box))
+                variance = np.exp(self.bins[k].spread(np.log(ratio), k, *spans[k]))
+                variance *= leverage(k, plain)
+        blank = self.blank and all(along.count == along.length for along in self.bins.values())
+        return np.where(empty, np.nan, variance) if blank else variance
+
+    def _stretch(self, k: int, lam: float, plain: float, sd: float, span: slice) -> Stretch:
+        """The axis at the bins' centres, with no more knots than a smoother of this ``sd`` needs.
+
+        ``plain`` is the ``lam`` that smooths as much at a weight of 1.
+        """
+        axis = coarse = self.axes[k]
+        along, factor = self.bins[k], 1.0
+        if (count := min(along.count, _bin_count(axis, sd))) < len(axis):
+            knots = max(min(axis.knots, count - 1), 1)
+            if (k, knots) not in self._coarse_axes:
+                x = np.interp(along.centres(), np.arange(len(axis)), axis.x)
+                self._coarse_axes[k, knots] = replace(axis, x=x, knots=knots, kind=P_SPLINE)
+            coarse = self._coarse_axes[k, knots]
+            step = axis.basis.unit / axis.spacing / coarse.basis.unit
+            factor = axis.stiffness * step ** (2 * axis.penalty_order - 1) * along.count / len(axis)
+        near = Stretch(coarse, lam * factor, span.start, span.stop)
+        weight = lam / plain if lam else self.typical
+        least, most = np.multiply(_STRENGTHS, weight / strength_of_lam(near))
+        return replace(near, lam=min(max(near.lam, least), most))
+
+
+def _column(values: FloatArray, k: int, ndim: int) -> FloatArray:
+    return values.reshape(-1, *[1] * (ndim - k - 1))
 
 
 def _leverage(axis: Axis, lam: float, order: int, start: int, stop: int) -> FloatArray:

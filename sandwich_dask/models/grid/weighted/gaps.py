@@ -41,7 +41,7 @@ def level_gaps(
         return coefficients
     widths = np.empty(lam.shape)
     for index in np.ndindex(grid.slices):
-        sds = Uniform(grid.axes, lam[index], [0] * len(grid.axes), weight).sds
+        sds = Uniform(grid.axes, lam[index], weight).sds
         widths[index] = _WIDTH * sds / [axis.spacing for axis in grid.axes]
     bases = zip(grid.positions, (axis.basis for axis in grid.axes), strict=True)
     repeats = {k: basis.size - basis.distinct for k, basis in bases}
