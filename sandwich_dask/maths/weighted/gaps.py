@@ -29,7 +29,8 @@ def levelled(
     """``mass`` is B' times the flags of the observed cells, whose range is ``low`` to ``high``.
 
     For each smoothed axis, ``widths`` has the smoother's in segments, and ``repeats`` how many of
-    its last coefficients stand for its first.
+    its last coefficients stand for its first. With no ``widths`` they are only bounded, which
+    needs no axis whole unless it repeats.
     """
     shape = coefficients.shape
     for k, count in repeats.items():
@@ -41,7 +42,9 @@ def levelled(
     free = mass < 1e-12
     if free.any():
         span, cyclic = high - low, [k for k, count in repeats.items() if count]
-        result = coefficients + _to_membrane(coefficients, mass, widths, cyclic, low, high)
+        result = coefficients
+        if widths:
+            result = result + _to_membrane(coefficients, mass, widths, cyclic, low, high)
         inside = np.clip(
             result, *(v.astype(result.dtype) for v in (low - _FREE * span, high + _FREE * span))
         )

@@ -23,7 +23,8 @@ from sandwich_dask.maths.weighted.variance import Uniform
 from sandwich_dask.models.grid.result.local import slices_of
 from sandwich_dask.models.grid.result.solution import Grid
 
-_MOST_COEFFICIENTS = 2**25  # of one slice, which a task must hold
+_MOST_COEFFICIENTS = 2**25  # of a slice that one task levels; a larger one is only bounded
+_BLOCK_BYTES = 2**24
 _WIDTH = 3.7  # the smoother's full width at half maximum, over ``Uniform.sds``
 
 
@@ -37,12 +38,11 @@ def level_gaps(
 ) -> Any:
     """Now, the coefficients of a fit whose cells have about this ``weight``, levelled off."""
     shape, lazy = coefficients.shape, not isinstance(observed.holes, np.ndarray)
-    if math.prod(shape[k] for k in grid.positions) > _MOST_COEFFICIENTS:
-        return coefficients
-    widths = np.empty(lam.shape)
-    for index in np.ndindex(grid.slices):
-        sds = Uniform(grid.axes, lam[index], weight).sds
-        widths[index] = _WIDTH * sds / [axis.spacing for axis in grid.axes]
+    fits = math.prod(shape[k] for k in grid.positions) <= _MOST_COEFFICIENTS
+    widths: dict[tuple[int, ...], dict[int, float]] = {}
+    for index in np.ndindex(grid.slices) if fits else ():
+        sds = Uniform(grid.axes, lam[index], weight).sds / [axis.spacing for axis in grid.axes]
+        widths[index] = dict(zip(grid.positions, _WIDTH * sds, strict=True))
     bases = zip(grid.positions, (axis.basis for axis in grid.axes), strict=True)
     repeats = {k: basis.size - basis.distinct for k, basis in bases}
     level = functools.partial(_levelled, grid.per, widths, repeats, observed.low, observed.high)
@@ -56,8 +56,9 @@ def level_gaps(
         ]
         return Blocks(shape, None).map("", level, coefficients, np.pad(mass, ends))
     in_memory = isinstance(coefficients, np.ndarray)
-    sizes = tuple(-1 if in_memory or k in grid.positions else "auto" for k in range(len(shape)))
-    chunks = da.core.normalize_chunks(sizes, shape, 2**24, coefficients.dtype)
+    uncut = [k for k, count in repeats.items() if fits or count]
+    sizes = tuple(-1 if in_memory or k in uncut else "auto" for k in range(len(shape)))
+    chunks = da.core.normalize_chunks(sizes, shape, _BLOCK_BYTES, coefficients.dtype)
     ranges = [ranges_of(sizes) for sizes in chunks]
     mass = merged(mass, layout).recut("mass", ranges).boxes
     if in_memory:
@@ -73,7 +74,7 @@ def _mass(bands: Mapping[int, Band], axis: int, region: Region, packed: AnyArray
 
 def _levelled(
     per: tuple[int, ...],
-    widths: FloatArray,
+    widths: Mapping[tuple[int, ...], Mapping[int, float]],
     repeats: Mapping[int, int],
     low: FloatArray,
     high: FloatArray,
@@ -84,6 +85,6 @@ def _levelled(
     out, mass = np.array(coefficients), np.asarray(mass)
     low, high = part_of(low, region), part_of(high, region)
     for index, part in slices_of(region, per):
-        own = dict(zip(repeats, widths[index], strict=True))
+        own = widths.get(index, {})
         out[part] = levelled(out[part], mass[part], own, repeats, low[part], high[part])
     return out

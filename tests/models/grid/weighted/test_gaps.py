@@ -60,6 +60,23 @@ def test_each_slice_of_a_field_keeps_to_its_own_range(size, period):
         assert_allclose(ends[..., 0], ends[..., 1], atol=1e-4)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("period", [None, (None, 140)])
+def test_a_slice_too_large_to_level_is_bounded_in_blocks(period, lazy, monkeypatch):
+    monkeypatch.setattr("sandwich_dask.models.grid.weighted.gaps._MOST_COEFFICIENTS", 0)
+    monkeypatch.setattr("sandwich_dask.models.grid.weighted.gaps._BLOCK_BYTES", 4000)
+    y = np.pad(dense.noisy((30, 34), 0.05), ((10, 80), (0, 106)), constant_values=np.nan)
+    options = {"lam": 0.1, "knots": 40, "period": period}
+    with as_if_large(gather_cells=0, block_cells=600):
+        fit = sd.fit(da.from_array(y, (60, 70)) if lazy else y, fill=True, **options)
+        filled = np.asarray(fit.fitted())
+        ends = np.asarray(fit.predict([None, [0, 140 - 1e-6]], extrapolate=True))
+    assert within_a_quarter(filled, y)
+    assert_allclose(filled[np.isfinite(y)], sd.smooth(y, **options)[np.isfinite(y)], atol=2e-3)
+    if period:
+        assert_allclose(ends[..., 0], ends[..., 1], atol=1e-4)
+
+
 def test_a_series_on_the_local_path():
     y = np.tile(gappy_series(), 30)
     y[10_000:20_000] = y[27_000:] = np.nan
