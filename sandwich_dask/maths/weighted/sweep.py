@@ -24,10 +24,12 @@ from sandwich_dask.maths.weighted.posterior import variance_at_equal_weights
 # An axis's two stiffnesses, tuned on the dense formula: multiples of its strength, and the
 # multiples of a typical weight at which they level off. Far smoother shapes decide in a hole.
 Stiffnesses = tuple[tuple[float, float], tuple[float, float]]
-_OBSERVED: Stiffnesses = ((3, 0.02), (20, 3))
+_OBSERVED: Stiffnesses = ((4, 0.024), (20, 3))
 _IN_HOLES: Stiffnesses = ((1e-4, 1e-5), (0.1, 0.01))
-_THINNING = 0.003  # of a typical weight: the strength that few knots have with no penalty
+_THINNING = 0.01  # of a typical weight: the strength that few knots have with no penalty
 _LEAST_WEIGHT = 1e-7  # of the least penalty, so that a line with no cell can be solved
+_WINDOW = 5  # of the weights that count as typical of a cell, in widths to each side
+_STEP = 30.0  # between the equal weights at which the estimate is put right
 _BATCH = 2**18  # coefficients
 
 
@@ -48,29 +50,34 @@ class Line:
     def complete(self) -> FloatArray:
         """The variance at weights of 1."""
         ones = np.ones((len(self.near.x), 1))
-        return self.variances(ones, ones, [0.0])[0, :, 0]
+        return self.variances(ones, ones, 0).ravel()
 
     @property
     def strength(self) -> float:
         return self.near.lam * strength_of_lam(self.near)
 
-    def variances(
-        self, weights: FloatArray, tensions: FloatArray, stiffnesses: Sequence[float]
-    ) -> FloatArray:
-        """(stiffnesses, rows, lines), from (samples, lines). All lines may share one tension."""
+    def variances(self, weights: FloatArray, tensions: FloatArray, k: int) -> FloatArray:
+        """Of each line along axis ``k``. The arguments broadcast."""
         data, penalty, rows = self._pairs
-        size, count = self.near.band.columns, weights.shape[1]
-        out, step = np.empty((len(stiffnesses), len(self.rows), count)), max(_BATCH // size, 1)
-        for part in (slice(start, start + step) for start in range(0, count, step)):
-            tension = tensions[:, part] if tensions.shape[1] > 1 else tensions
-            bending = penalty @ tension
-            matrices = data @ weights[:, part]
-            matrices += bending
-            others = data @ tension + bending if any(stiffnesses) else 0
-            for found, stiffness in zip(out, stiffnesses, strict=True):
-                bands = (matrices + stiffness * others).reshape(size, -1, matrices.shape[1])
-                found[:, part] = rows @ inverse_band(bands).reshape(matrices.shape)
-        return out
+        size, samples = self.near.band.columns, len(self.near.x)
+        shape = np.moveaxis(weights, k, 0).shape[1:]
+        own, tension = (
+            np.broadcast_to(np.moveaxis(a, k, 0), (samples, *shape)).reshape(samples, -1)
+            for a in (weights, tensions)
+        )
+        out, step = np.empty((len(self.rows), own.shape[1])), max(_BATCH // size, 1)
+        for part in (slice(start, start + step) for start in range(0, own.shape[1], step)):
+            matrices = data @ own[:, part]
+            matrices += penalty @ tension[:, part]
+            found = inverse_band(matrices.reshape(size, -1, matrices.shape[1]))
+            out[:, part] = rows @ found.reshape(matrices.shape)
+        return np.moveaxis(out.reshape(-1, *shape), 0, k)
+
+    def cut(self, array: FloatArray, k: int) -> FloatArray:
+        """The wanted samples of an array that broadcasts."""
+        if array.shape[k] == 1:
+            return array
+        return array.take(np.arange(self.start, self.stop) - self.near.start, k)
 
     @cached_property
     def _pairs(self) -> tuple[Any, Any, Any]:
@@ -91,59 +98,86 @@ def strength_of_lam(near: Stretch) -> float:
 
 
 def swept_variance(
-    weights: AnyArray, lines: Mapping[int, Line], typical: float, holes: AnyArray | None
+    weights: AnyArray, lines: Mapping[int, Line], overall: float, holes: AnyArray | None
 ) -> FloatArray:
-    """Over that of a cell of weight 1. ``holes`` flags the results that are wanted in them."""
-    variance = _swept(weights, lines, typical, _OBSERVED)
+    """Over that of a cell of weight 1. ``overall`` is a weight typical of the whole array.
+
+    ``holes`` flags the results that are wanted in them.
+    """
+    least = _LEAST_WEIGHT * min(overall, *(line.strength for line in lines.values()))
+    padded = np.add(weights, least, dtype=float)
     if len(lines) == 1:
-        return variance
-    if not 0.5 < typical < 2:
-        # Far from 1, a precision is not linear in the stiffness even where there is no hole.
-        equal = _swept(np.full((1,) * weights.ndim, typical), lines, typical, _OBSERVED)
-        stretches = [line.near for line in lines.values()]
-        exact = variance_at_equal_weights(
-            [modes_of(BoxAxis(near.band, near.root, near.lam)).spectrum for near in stretches],
-            [line.rows for line in lines.values()],
-            [near.lam for near in stretches],
-            typical,
-        )
-        variance *= exact.reshape(equal.shape) / equal
+        [(k, line)] = lines.items()
+        return line.variances(padded, np.ones((1,) * weights.ndim), k)
+    typical = _typical(weights, lines, overall)
+    variance = _swept(padded, lines, typical, _OBSERVED) * _correction(lines, typical, overall)
     if holes is not None and holes.any():
-        np.copyto(variance, _swept(weights, lines, typical, _IN_HOLES), where=holes)
+        np.copyto(variance, _swept(padded, lines, typical, _IN_HOLES), where=holes)
     return variance
 
 
+def _typical(weights: AnyArray, lines: Mapping[int, Line], overall: float) -> FloatArray:
+    """The geometric mean of the weights around each cell, holes aside. It broadcasts."""
+    used = weights > 0
+    logs = np.log(np.where(used, weights, overall) / overall, dtype="f4")
+    if np.abs(logs).max() < 1e-6:
+        return np.full((1,) * weights.ndim, float(overall))
+    from scipy.ndimage import uniform_filter1d
+
+    counts = used.astype("f4")
+    for k, line in lines.items():
+        axis = line.near.axis
+        width = axis.spacing * max(line.strength / overall, 1) ** (0.5 / axis.penalty_order)
+        size = 2 * min(round(_WINDOW * width), len(line.near.x)) + 1
+        logs, counts = (uniform_filter1d(a, size, k) for a in (logs, counts))
+    return np.asarray(overall * np.exp(logs / (np.abs(counts) + 1e-6), dtype=float))
+
+
+def _correction(lines: Mapping[int, Line], typical: FloatArray, overall: float) -> Any:
+    """What makes equal weights exact. Far from 1, a precision is not linear in the stiffness."""
+    for k, line in lines.items():
+        typical = line.cut(typical, k)
+    if not (far := (typical < 1 / 3) | (typical > 3)).any():
+        return 1.0
+    stretches, rows = [line.near for line in lines.values()], [line.rows for line in lines.values()]
+    spectra = [modes_of(BoxAxis(near.band, near.root, near.lam)).spectrum for near in stretches]
+    height, total = np.log(typical / overall) / math.log(_STEP), 0
+    for level in range(math.floor(height[far].min()), math.ceil(height[far].max()) + 1):
+        weight = overall * _STEP**level
+        exact = variance_at_equal_weights(spectra, rows, [n.lam for n in stretches], weight)
+        equal = np.full((1,) * height.ndim, weight)
+        swept = _swept(equal, lines, equal, _OBSERVED)
+        total += np.maximum(1 - np.abs(height - level), 0) * exact.reshape(swept.shape) / swept
+    return np.where(far, total, 1)
+
+
 def _swept(
-    weights: AnyArray, lines: Mapping[int, Line], typical: float, tuning: Stiffnesses
+    weights: FloatArray, lines: Mapping[int, Line], typical: FloatArray, tuning: Stiffnesses
 ) -> FloatArray:
-    """A derivative's axis comes last, where the solve is exact."""
-    sequence = sorted(lines, key=lambda k: (lines[k].order, len(lines[k].near.x) > 2, -lines[k].strength, -k))
-    least = _LEAST_WEIGHT * min(typical, *(line.strength for line in lines.values()))
-    weights, tensions = np.add(weights, least, dtype=float), np.ones((1,) * weights.ndim)
+    """A derivative's axis comes last, where the solve is exact, and one with no penalty first."""
+    sequence = sorted(
+        lines, key=lambda k: (lines[k].order, len(lines[k].near.x) > 2, -lines[k].strength, -k)
+    )
+    tensions = np.ones((1,) * weights.ndim)
     scale: Any = 1.0
     for done, k in enumerate(sequence[:-1], 1):
-        later = [
-            lines[j].strength + _THINNING * typical * (1 - 1 / lines[j].near.axis.spacing)
-            for j in sequence[done:]
-        ]
-        soft, stiff = (
-            math.prod(1 + 1 / (1 / (a * strength) + 1 / (b * typical)) for strength in later) - 1
-            for a, b in tuning
+        line, later = lines[k], [lines[j] for j in sequence[done:]]
+        complete = line.complete.reshape(-1, *[1] * (weights.ndim - k - 1))
+        soft, stiff = (_stiffness(later, typical, *multiples) for multiples in tuning)
+        low, high = (
+            complete / line.variances(weights + tensions * each, tensions * (1 + each), k)
+            for each in (soft, stiff)
         )
-        complete = lines[k].complete.reshape(-1, *[1] * (weights.ndim - k - 1))
-        low, high = complete / _along(lines[k], k, weights, tensions, [soft, stiff])
+        soft, stiff, typical = (line.cut(a, k) for a in (soft, stiff, typical))
         # A cell that its own weight pins says nothing of how the holes beside it may bend.
         tensions = 1 + ((high - low) / (stiff - soft) - 1) / (1 + low / (2 * stiff))
-        weights, scale = np.maximum(low - tensions * soft, least), scale * complete
-    k = sequence[-1]
-    return np.asarray(scale * _along(lines[k], k, weights, tensions, [0.0])[0])
+        weights, scale = np.maximum(low - tensions * soft, _LEAST_WEIGHT * soft), scale * complete
+    return np.asarray(scale * lines[sequence[-1]].variances(weights, tensions, sequence[-1]))
 
 
-def _along(
-    line: Line, k: int, weights: FloatArray, tensions: FloatArray, stiffnesses: Sequence[float]
-) -> FloatArray:
-    """``line.variances`` along axis ``k``, where the arrays may have a length of 1."""
-    moved, samples = [np.moveaxis(a, k, 0) for a in (weights, tensions)], len(line.near.x)
-    own, tension = (np.broadcast_to(a, (samples, *a.shape[1:])).reshape(samples, -1) for a in moved)
-    found = line.variances(own, tension, stiffnesses)
-    return np.moveaxis(found.reshape(*found.shape[:2], *moved[0].shape[1:]), 1, k + 1)
+def _stiffness(lines: Sequence[Line], typical: FloatArray, slope: float, ceiling: float) -> Any:
+    total: Any = 0
+    for line in lines:
+        strength = line.strength + _THINNING * (1 - 1 / line.near.axis.spacing) * typical
+        total = total + (1 + total) / (1 / (slope * strength) + 1 / (ceiling * typical))
+    return total

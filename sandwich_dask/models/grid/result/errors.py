@@ -31,6 +31,7 @@ from sandwich_dask.models.grid.result.solution import Grid, Solution
 EXACT_CELLS = 2**20
 _EXACT_WORK = 2100**3  # the cube of the modes, summed over the slices
 _BINS_PER_SD = 2.5
+_TILE_BITS = 19
 _TOLERANCE = 1e-3  # of the halo
 _STRENGTHS = 1e-8, 1e8  # beyond which banded solves lose their digits
 
@@ -129,7 +130,7 @@ def _locally(
         size = len(axis) / weights.shape[k]
         margin = min(math.ceil(halo(axis, lam, _TOLERANCE) / size) + 1, weights.shape[k])
         bins[k] = Bins(len(axis), weights.shape[k], axis.period is not None, margin)
-        tiles[k] = 2 ** min(19 // len(grid.axes), 16) * 2 ** (size > 1.5)
+        tiles[k] = 2 ** min(_TILE_BITS // len(grid.axes), 16) * 2 ** (size > 1.5)
     axes = dict(zip(grid.positions, grid.axes, strict=True))
     blank = solution.holes is not None
     function = _BoxErrors(axes, bins, tuple(orders), grid.per, solution.lam, sd, typical, blank)

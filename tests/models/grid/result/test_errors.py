@@ -1,10 +1,14 @@
 """Standard errors with holes and weights, and of derivatives, against the dense formula."""
 
+from pathlib import Path
+
 import dask
 import dask.array as da
+import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
+from nilearn.datasets import load_mni152_brain_mask
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 
@@ -21,6 +25,15 @@ def estimated(monkeypatch):
 
 def coast(shape):
     return ndimage.gaussian_filter(np.random.default_rng(3).standard_normal(shape), 3) > -0.02
+
+
+def brain():
+    return np.asarray(load_mni152_brain_mask().dataobj)[20:180:5, 20:220:5, 60] > 0
+
+
+def sea():
+    with xr.open_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")) as data:
+        return np.isfinite(data.surface_temperature[0, :, 110:180].values)
 
 
 def worst(found, exact, where, share=0.95):
@@ -53,11 +66,76 @@ def test_the_estimate_is_within_a_tenth(shape, knots, lam, kind, estimated):
     fit, exact = sd.fit(y, weights=w, knots=knots, lam=lam), Oracle(y, w, knots, lam)
     found = fit.standard_error() / fit.sigma
     assert_array_equal(np.isnan(found), w == 0)
-    # Weights of 1e4 leave the knots alone to smooth, where the estimate is at its worst.
-    assert worst(found, exact.error(), w > 0) < (0.11 if kind == "heavy" else 0.1)
-    if lam[0] >= 0.1 and kind != "heavy":
-        order = (1, 0, 0)[: len(shape)]
-        assert worst(fit.standard_error(order) / fit.sigma, exact.error(order), w > 0, 0.9) < 0.1
+    assert worst(found, exact.error(), w > 0) < 0.1
+    order = (1, 0, 0)[: len(shape)]
+    assert worst(fit.standard_error(order) / fit.sigma, exact.error(order), w > 0) < 0.1
+
+
+@pytest.mark.parametrize("lam", [0.002, 0.03])
+@pytest.mark.parametrize("mask", [brain, sea])
+def test_with_little_smoothing_on_real_masks(mask, lam, estimated):
+    used = mask()
+    y, knots = dense.noisy(used.shape), tuple(n - 1 for n in used.shape)
+    fit = sd.fit(y, mask=used, knots=knots, lam=lam, fill=True)
+    exact, rim = Oracle(y, used, knots, (lam, lam)), used & ~ndimage.binary_erosion(used)
+    for order in (0, 0), (1, 0), (0, 1):
+        found, wanted = fit.standard_error(order) / fit.sigma, exact.error(order)
+        assert worst(found, wanted, used) < 0.1
+        assert worst(found, wanted, rim) < 0.2
+        assert 0.7 < (found / wanted)[~used].min() < (found / wanted)[~used].max() < 3
+
+
+def test_weights_may_span_four_decades_across_the_array(estimated):
+    w = brain() * np.logspace(-2, 2, 40)
+    y = dense.noisy(w.shape)
+    fit = sd.fit(y, weights=w, knots=(31, 39), lam=1.0)
+    exact = Oracle(y, w, (31, 39), (1.0, 1.0)).error()
+    assert worst(fit.standard_error() / fit.sigma, exact, w > 0) < 0.1
+
+
+@pytest.mark.parametrize("lines", [1, 70])
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_on_one_axis_the_estimate_is_exact(order, lines, estimated):
+    y = dense.noisy((50, lines))
+    w = weights_of("random", y.shape) * np.random.default_rng(2).lognormal(0, 1, y.shape)
+    fit = sd.fit(y, 0, weights=w, knots=49, lam=0.01, fill=True, noise="white")
+    found = fit.standard_error(order)[:, -1]
+    exact = Oracle(y[:, -1], w[:, -1], (49,), (0.01,)).error((order,))
+    assert_allclose(found / found.mean(), exact / exact.mean(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", [None, (1, 0), (1, 1)])
+def test_for_equal_weights_the_estimate_is_exact(order, estimated):
+    y, w = dense.noisy((20, 24)), np.full((20, 24), 1e4)
+    fit = sd.fit(y, weights=w, knots=(19, 23), lam=(100.0, 1000.0))
+    exact = Oracle(y, w, (19, 23), (100.0, 1000.0)).error(order)
+    assert_allclose(fit.standard_error(order) / fit.sigma, exact, rtol=1e-4)
+
+
+@pytest.mark.parametrize("lam", [0.01, 1e4, 1e12])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"period": (None, 36)},
+        {"basis": "smoothing-spline", "coords": [np.arange(30.0) ** 1.2, -np.arange(36.0)]},
+        {"degree": 1, "penalty_order": 1},
+    ],
+)
+def test_other_axes_agree_with_their_dense_equations(options, lam, monkeypatch):
+    used = coast((30, 36))
+    fit = sd.fit(dense.noisy(used.shape), mask=used, lam=lam, **options)
+    exact = fit.standard_error((1, 0))
+    monkeypatch.setattr("sandwich_dask.models.grid.result.errors._EXACT_WORK", 0)
+    assert 0 < worst(fit.standard_error((1, 0)), exact, used) < 0.1
+
+
+@pytest.mark.parametrize(("lam", "weight"), [(0.003, 1), (3.0, 1), (3.0, 100)])
+def test_tiles_leave_no_seams(lam, weight, estimated, monkeypatch):
+    w = weight * coast((70, 80))
+    fit = sd.fit(dense.noisy(w.shape), weights=w, lam=lam, knots=(69, 79))
+    whole = fit.standard_error((1, 0))
+    monkeypatch.setattr("sandwich_dask.models.grid.result.errors._TILE_BITS", 8)
+    assert 0 < worst(fit.standard_error((1, 0)), whole, w > 0, 1) < 0.02
 
 
 def test_they_grow_beside_a_hole_and_into_it(estimated):
