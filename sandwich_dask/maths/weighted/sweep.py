@@ -139,7 +139,7 @@ def _correction(lines: Mapping[int, Line], typical: FloatArray, overall: float) 
         typical = line.cut(typical, k)
     if not (far := (typical < 1 / 3) | (typical > 3)).any():
         return 1.0
-    stretches, rows = [line.near for line in lines.values()], [line.rows for line in lines.values()]
+    stretches, rows = zip(*((lines[k].near, lines[k].rows) for k in sorted(lines)), strict=True)
     spectra = [modes_of(BoxAxis(near.band, near.root, near.lam)).spectrum for near in stretches]
     height, total = np.log(typical / overall) / math.log(_STEP), 0
     for level in range(math.floor(height[far].min()), math.ceil(height[far].max()) + 1):

@@ -107,9 +107,9 @@ def test_on_one_axis_the_estimate_is_exact(order, lines, estimated):
 @pytest.mark.parametrize("order", [None, (1, 0), (1, 1)])
 def test_for_equal_weights_the_estimate_is_exact(order, estimated):
     y, w = dense.noisy((20, 24)), np.full((20, 24), 1e4)
-    fit = sd.fit(y, weights=w, knots=(19, 23), lam=(100.0, 1000.0))
+    fit = sd.fit(y.T, (1, 0), weights=w.T, knots=(19, 23), lam=(100.0, 1000.0))
     exact = Oracle(y, w, (19, 23), (100.0, 1000.0)).error(order)
-    assert_allclose(fit.standard_error(order) / fit.sigma, exact, rtol=1e-4)
+    assert_allclose(fit.standard_error(order).T / fit.sigma, exact, rtol=1e-4)
 
 
 @pytest.mark.parametrize("lam", [0.01, 1e4, 1e12])
