@@ -113,7 +113,7 @@ def swept_variance(
     variance = _swept(padded, lines, typical, _OBSERVED) * _correction(lines, typical, overall)
     if holes is not None and holes.any():
         np.copyto(variance, _swept(padded, lines, typical, _IN_HOLES), where=holes)
-    return variance
+    return np.asarray(variance)
 
 
 def _typical(weights: AnyArray, lines: Mapping[int, Line], overall: float) -> FloatArray:
