@@ -32,7 +32,7 @@ from sandwich_dask.engine.halo.reading import (
 from sandwich_dask.engine.runtime.blas import one_blas_thread
 from sandwich_dask.engine.runtime.execution import compute, current_client
 from sandwich_dask.maths.linalg.band import AnyArray
-from sandwich_dask.maths.linalg.flat import flat, tiled, unrepeated
+from sandwich_dask.maths.linalg.flat import cellwise, flat, tiled, unrepeated
 
 # Takes a region of the output, the region of the input that it needs, and each input's cells
 # there, which it must leave unchanged. Gives the output's cells.
@@ -137,7 +137,7 @@ class _Work:
         cells = (assemble(box, own) for own in pieces)
         with one_blas_thread():
             out = self.function(_slices(spans), _slices(box), *cells)
-        return out.astype(self.dtype, copy=False)
+        return cellwise(lambda cells: cells.astype(self.dtype, copy=False), out)
 
     def _foregone(
         self, spans: Spans, box: Spans, pieces: Sequence[Sequence[Piece]]

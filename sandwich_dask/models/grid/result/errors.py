@@ -18,6 +18,7 @@ from sandwich_dask.engine.weighted import holes
 from sandwich_dask.engine.weighted.bins import Bins, binned
 from sandwich_dask.errors import InputError
 from sandwich_dask.maths.linalg.band import AnyArray, FloatArray
+from sandwich_dask.maths.linalg.flat import flat, unrepeated
 from sandwich_dask.maths.pspline import response
 from sandwich_dask.maths.pspline.axis import P_SPLINE, Axis
 from sandwich_dask.maths.pspline.stretch import Stretch, around, halo
@@ -162,7 +163,10 @@ class _BoxErrors:
     _coarse_axes: dict[tuple[int, int], Axis] = field(default_factory=dict)
 
     def __call__(self, region: Region, box: Region, weights: AnyArray) -> AnyArray:
-        out = np.full([part.stop - part.start for part in region], np.nan)
+        shape = [part.stop - part.start for part in region]
+        if self.blank and not unrepeated(weights).any():
+            return flat(np.nan, shape, np.float32)
+        out = np.full(shape, np.nan)
         for index, within in slices_of(region, self.per):
             if np.isfinite(lam := self.lam[index]).all():
                 out[within] = self._variance(lam, region, box, weights[within])
