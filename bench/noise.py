@@ -16,7 +16,7 @@ from scipy.optimize import minimize_scalar
 
 import sandwich_dask as sd
 from bench import harness
-from sandwich_dask.formats.registry import open_source
+from sandwich_dask.formats.sources import open_source
 from sandwich_dask.storage.location import Location
 from tests.noises import KINDS, brain, lag_one, noise, scans, template, waves
 

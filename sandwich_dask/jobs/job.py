@@ -13,7 +13,8 @@ import numpy as np
 from sandwich_dask.engine.halo.columns import planes_within
 from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.registry import for_target, open_source, sibling_needed, target_kind
+from sandwich_dask.formats.sources import open_source
+from sandwich_dask.formats.targets import for_target, sibling_needed, target_kind
 from sandwich_dask.jobs import cluster, limits, results
 from sandwich_dask.jobs.fitting import Fitted, fit_or_resume, warn_if_thinned
 from sandwich_dask.jobs.paths import require_apart, require_unlinked, with_suffix

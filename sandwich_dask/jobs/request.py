@@ -12,7 +12,7 @@ from sandwich_dask.formats.common.axes import map_widths
 from sandwich_dask.formats.common.base import Source, Variable
 from sandwich_dask.formats.common.tree import RECORD
 from sandwich_dask.formats.meaning import in_brief
-from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.formats.sources import open_mask
 from sandwich_dask.jobs.rounding import hole_value
 from sandwich_dask.labelled.derivatives import Step
 from sandwich_dask.labelled.selection import given_for, no_axis

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from sandwich_dask.engine.runtime.execution import compute, report
 from sandwich_dask.formats.common.base import Output, Source
 from sandwich_dask.formats.common.tree import unnamed_dims
-from sandwich_dask.formats.registry import write_file, write_zarr
+from sandwich_dask.formats.targets import write_file, write_zarr
 from sandwich_dask.jobs.fitting import Fitted
 from sandwich_dask.jobs.report import Recorder
 from sandwich_dask.jobs.request import as_labelled

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 from zarr.storage import LocalStore
 
-from sandwich_dask.formats import registry
+from sandwich_dask.formats import sources, targets
 from sandwich_dask.formats.common.base import Output
 from sandwich_dask.formats.common.reading import read_whole
 from sandwich_dask.storage.location import Location
 
 
 def _variables(path, names=(), dims=(), **selection):
-    return registry.open_source(Location.parse(path), **selection).variables(names, dims)
+    return sources.open_source(Location.parse(path), **selection).variables(names, dims)
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def add_half():
     def convert(
         source_path, target_path, *, names=(), dtype="float32", suffixes=("",), **selection
     ):
-        source = registry.open_source(Location.parse(source_path), **selection)
+        source = sources.open_source(Location.parse(source_path), **selection)
         outputs = [
             Output(
                 variable,
@@ -53,17 +53,17 @@ def add_half():
             for variable in source.variables(names, ())
             for suffix in suffixes
         ]
-        if registry.target_kind(source, Location.parse(target_path), dtype) == "file":
-            registry.write_file(source, outputs, target_path, lambda piece, *_: piece.compute())
+        if targets.target_kind(source, Location.parse(target_path), dtype) == "file":
+            targets.write_file(source, outputs, target_path, lambda piece, *_: piece.compute())
         else:
-            registry.write_zarr(
+            targets.write_zarr(
                 source,
                 outputs,
                 LocalStore(target_path),
                 lambda data, array: da.store(data, array, lock=False),
                 target_path.name,
             )
-        assert registry.is_result(Location.parse(target_path))
+        assert targets.is_result(Location.parse(target_path))
         return target_path
 
     return convert

@@ -8,7 +8,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.formats.sources import open_mask
 from sandwich_dask.storage.location import Location
 
 DATA = np.random.default_rng(2).integers(0, 200, (2, 5, 6, 7), "u2")

@@ -7,7 +7,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from sandwich_dask.errors import InputError
-from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.formats.sources import open_mask
 from sandwich_dask.storage.location import Location
 
 AFFINE = np.diag([2.0, 2.0, 3.0, 1.0])

@@ -12,7 +12,7 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from sandwich_dask.errors import InputError, TransientError
-from sandwich_dask.formats import registry
+from sandwich_dask.formats import sources, targets
 from sandwich_dask.formats.common.reading import blaming, computed, regions, slab_shape
 from sandwich_dask.storage.location import Location
 
@@ -52,16 +52,16 @@ def test_any_index_that_dask_may_pass(variables, source):
 )
 def test_pairs_that_cannot_be_written(tmp_path, name):
     WRITERS[".zarr"](tmp_path / "a")
-    source = registry.open_source(Location.parse(tmp_path / "a"))
+    source = sources.open_source(Location.parse(tmp_path / "a"))
     with pytest.raises(InputError, match=rf"cannot be written as {name}.*\.zarr"):
-        registry.target_kind(source, Location.parse(tmp_path / name))
+        targets.target_kind(source, Location.parse(tmp_path / name))
 
 
 @pytest.mark.parametrize("name", ["b", "b.v2", "b.2024", "b.smoothed", "b.fwhm6", "b.bak", "b_0.5"])
 def test_other_names_are_stores(tmp_path, name):
     WRITERS[".zarr"](tmp_path / "a")
-    source = registry.open_source(Location.parse(tmp_path / "a"))
-    assert registry.target_kind(source, Location.parse(tmp_path / name)) == "zarr"
+    source = sources.open_source(Location.parse(tmp_path / "a"))
+    assert targets.target_kind(source, Location.parse(tmp_path / name)) == "zarr"
 
 
 def test_a_file_that_vanishes_is_worth_retrying(tmp_path, variables):
@@ -74,7 +74,7 @@ def test_a_file_that_vanishes_is_worth_retrying(tmp_path, variables):
 
 def test_only_a_dataset_holds_several_outputs(source):
     location = Location.parse(source)
-    needed = registry.sibling_needed(registry.open_source(location), location.with_name("b.zarr"))
+    needed = targets.sibling_needed(sources.open_source(location), location.with_name("b.zarr"))
     assert needed == (source.suffix != ".nc")
 
 
@@ -99,7 +99,7 @@ def test_what_is_neither_source_nor_result(tmp_path, variables):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             variables(tmp_path / name)
-        assert not registry.is_result(Location.parse(tmp_path / name))
+        assert not targets.is_result(Location.parse(tmp_path / name))
 
 
 @pytest.mark.parametrize(

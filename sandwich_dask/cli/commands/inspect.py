@@ -8,7 +8,7 @@ from sandwich_dask.cli.status import ExitStatus
 from sandwich_dask.errors import InputError
 from sandwich_dask.formats import meaning
 from sandwich_dask.formats.common.base import Source, Variable
-from sandwich_dask.formats.registry import open_source
+from sandwich_dask.formats.sources import open_source
 from sandwich_dask.models.grid.noise import noises_of
 from sandwich_dask.models.grid.posed import Posed
 from sandwich_dask.models.grid.result import display

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sandwich_dask.errors import InputError, SandwichError
-from sandwich_dask.formats.registry import is_result
+from sandwich_dask.formats.targets import is_result
 from sandwich_dask.jobs.resume.workspace import Workspace
 from sandwich_dask.storage.location import Location
 from sandwich_dask.storage.lock import Lock, acquire

@@ -10,7 +10,7 @@ from ome_zarr_models import open_ome_zarr
 
 from sandwich_dask.errors import InputError, SandwichWarning
 from sandwich_dask.formats.ome import pyramid
-from sandwich_dask.formats.registry import open_mask
+from sandwich_dask.formats.sources import open_mask
 from sandwich_dask.storage.location import Location
 
 WINDOW = {"min": 0.0, "max": 255.0, "start": 0.0, "end": 99.0}

@@ -200,7 +200,7 @@ def test_bare_array_loads_no_heavy_library(tmp_path, noise):
     zarr.create_array(tmp_path / "a", data=noise(4))
     script = (
         "import sys; import dask.array; before = set(sys.modules)\n"
-        "from sandwich_dask.formats.registry import Location, open_source\n"
+        "from sandwich_dask.formats.sources import Location, open_source\n"
         "open_source(Location.parse(sys.argv[1])).variables((), ())\n"
         "heavy = {'xarray', 'pandas', 'netCDF4', 'nibabel', 'tifffile'}\n"
         "print(sorted(heavy & set(sys.modules) - before))"
