@@ -5,6 +5,7 @@ import pydoc
 import sys
 from types import SimpleNamespace
 
+import iris_sample_data
 import numpy as np
 import pytest
 import xarray as xr
@@ -113,3 +114,11 @@ def test_the_noise_of_each_variable():
     found = {name: each.sd for name, each in dataset.sandwich.noise().items()}
     assert found == pytest.approx({"a": 2, "b": 5}, rel=0.05)
     assert sd.estimate_noise(dataset.a).sd == found["a"]
+
+
+def test_a_climate_model_that_comes_back_unsmoothed_is_pointed_to_its_time():
+    path = f"{iris_sample_data.path}/A1B_north_america.nc"
+    air = xr.load_dataset(path, decode_timedelta=False).air_temperature[:60]
+    with pytest.warns(sd.UndersmoothingWarning, match="smooth along 'time' alone"):
+        everywhere = air.sandwich.smooth()
+    assert (air.sandwich.smooth("time") - air).std() > 10 * (everywhere - air).std()

@@ -127,6 +127,11 @@ def _nothing_removed(
             "What neighbouring cells share looks like detail, so white noise was assumed; if it is "
             "noise, give noise='correlated' (--noise correlated). "
         )
+    grid = problem.grid
+    times = [k for k, scale in zip(grid.positions, grid.scales, strict=True) if scale.is_time]
+    if times and len(grid.axes) > 1:
+        # A model's weather is smooth in space, which hides that it is noise about the climate.
+        doubt += f"For a trend, smooth along {grid.dimensions.label(times[0])} alone. "
     return (
         f"{which} is almost the same as the input, as there is next to no noise to remove. "
         f"{doubt}If you want a blur, give fwhm."
