@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sandwich_dask.engine.graph.chunked import flat_results
 from sandwich_dask.engine.halo.columns import planes_within
 from sandwich_dask.engine.runtime.execution import Progress, reporting
 from sandwich_dask.errors import InputError
@@ -208,7 +209,8 @@ class Job:
 
     def _write(self, fits: list[Fitted], pending: list[Target], stack: ExitStack) -> None:
         recorder = self._recorder
-        made = results.Results(fits, self._settings, self._main.workspace.clipped)
+        with flat_results():
+            made = results.Results(fits, self._settings, self._main.workspace.clipped)
         for fitted, plot in zip(fits, self._plots, strict=False):
             results.draw(fitted, plot)
 

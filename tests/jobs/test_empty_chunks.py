@@ -1,5 +1,6 @@
 """Chunks with no observed cell are spared the work, and the result is the same."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
@@ -141,6 +142,15 @@ def test_the_summary_counts_the_observed_cells_alone(small_core, monkeypatch):
     fit = sd.fit(np.pad(alone, ((256, 1024), (512, 768)), constant_values=np.nan))
     assert fit.summary()["path"] == "local"
     assert fit.edf == pytest.approx(sd.fit(alone).edf, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"knots": (400, 20), "lam": 1.0}, {"clip": (0, None)}, {"method": "gaussian"}]
+)
+def test_users_may_write_to_the_blocks_of_a_lazy_result(options):
+    result = sd.smooth(da.from_array(specimen(np.nan), CHUNKS), **options)
+    cleared = result.map_blocks(np.nan_to_num, copy=False).compute()
+    assert_array_equal(cleared, np.nan_to_num(result.compute()))
 
 
 def test_a_sparse_job_resumes(tmp_path, target):

@@ -1,6 +1,8 @@
 """Taking any array as input, and mapping a function with matrices over its chunks."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,24 @@ import numpy as np
 
 from sandwich_dask.engine.graph.windows import Chunks, Region, layer_name, ranges_of
 from sandwich_dask.engine.runtime.blas import one_blas_thread
+from sandwich_dask.errors import scoped
+from sandwich_dask.maths.linalg.band import AnyArray
+
+_stay_flat: ContextVar[bool] = ContextVar("stay flat", default=False)
+
+
+def flat_results() -> AbstractContextManager[None]:
+    """Lazy results that are built inside may have flat blocks, which no one may change."""
+    return scoped(_stay_flat, True)
+
+
+def handing_over() -> Callable[[AnyArray], AnyArray]:
+    """The last step for a block of a result that is being built. Users may write to theirs."""
+    return np.asarray if _stay_flat.get() else _expanded
+
+
+def _expanded(block: AnyArray) -> AnyArray:
+    return block.copy() if not block.flags.writeable else block
 
 
 def chunks_of(array: Any) -> Chunks | None:

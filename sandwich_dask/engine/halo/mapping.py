@@ -12,7 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from sandwich_dask.engine.graph.chunked import broadcast, chunks_of, normalised
+from sandwich_dask.engine.graph.chunked import broadcast, chunks_of, handing_over, normalised
 from sandwich_dask.engine.graph.layout import grouped, setting
 from sandwich_dask.engine.graph.windows import Chunks, Region, joined, layer_name, sizes_of
 from sandwich_dask.engine.halo.columns import Columns, Reach, edges_of, parts
@@ -45,7 +45,7 @@ class Known(NamedTuple):
 
     gates: int = 0  # how many arrays after the first make its cells missing where they are zero
     blank: bool = False  # the output is on the input's grid, and NaN where that is missing
-    gain: float | None = None  # the output, if the first array is one and there is no other
+    gain: float | None = None  # a constant array, given alone, comes out multiplied by this
 
 
 def map_halo(
@@ -144,8 +144,10 @@ class _Work:
     ) -> float | None:
         """The output's one value, if it is known without the function."""
         (first, *others), (gates, blank, gain) = pieces, self.known
-        if blank and (is_zero(spans, others[:gates]) or math.isnan(only_value(spans, first) or 0)):
-            return math.nan
+        if blank:
+            own = only_value(spans, first)
+            if (own is not None and math.isnan(own)) or is_zero(spans, others[:gates]):
+                return math.nan
         if gain is None or others or (value := only_value(box, first)) is None:
             return None
         return gain * value if math.isfinite(value) else None
@@ -188,7 +190,7 @@ def _in_memory(work: _Work, arrays: Sequence[Any], shape: tuple[int, ...]) -> An
 
 def _in_columns(step: str, work: _Work, readers: Sequence[Reader], columns: Columns) -> da.Array:
     name, read, rim, shared = map(layer_name, (step, "plane", "rim", "function"))
-    layer: dict[Any, Any] = {shared: DataNode(shared, work)}
+    layer: dict[Any, Any] = {shared: DataNode(shared, (work, handing_over()))}
     stream, edges = columns.stream, edges_of(columns.planes)
     across = [joined(boxes, n) for boxes, n in zip(columns.boxes, columns.widths, strict=True)]
     along = [parts(box, edges) for box in columns.boxes[stream]]
@@ -261,5 +263,10 @@ def _copy(values: AnyArray) -> AnyArray:
     return np.broadcast_to(unrepeated(values).copy(), values.shape)
 
 
-def _block(work: _Work, block: Spans, _: Any, *planes: Sequence[Sequence[Piece]]) -> AnyArray:
-    return work(block, [list(itertools.chain(*own)) for own in zip(*planes, strict=True)])
+def _block(
+    shared: tuple[_Work, BoxFunction], block: Spans, _: Any, *planes: Sequence[Sequence[Piece]]
+) -> AnyArray:
+    work, hand_over = shared
+    return hand_over(
+        work(block, [list(itertools.chain(*own)) for own in zip(*planes, strict=True)])
+    )

@@ -212,10 +212,10 @@ def region_of(spans: Sequence[tuple[int, int]], origin: Sequence[int]) -> Region
 
 
 def _take(chunk: Any, origin: Sequence[int], cuts: Sequence[_Cut]) -> list[Piece]:
-    return [Piece(corner, detached(plain(chunk[region_of(at, origin)]))) for at, corner in cuts]
+    return [Piece(corner, _detached(plain(chunk[region_of(at, origin)]))) for at, corner in cuts]
 
 
-def detached(values: AnyArray) -> AnyArray:
+def _detached(values: AnyArray) -> AnyArray:
     """Flat if it is one value, and in any case no view that keeps a much larger array alive."""
     if (cell := only_cell(values)) is not None:
         return np.broadcast_to(cell, values.shape)

@@ -5,13 +5,13 @@ set different bits of it, so a ``Cover`` adds them up, and cuts them anew for an
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sandwich_dask.engine.graph.blocks import BlockFunction
-from sandwich_dask.engine.graph.chunked import as_dask, map_located
+from sandwich_dask.engine.graph.chunked import as_dask, handing_over, map_located
 from sandwich_dask.engine.graph.windows import Chunks, Cover, Ranges, Region, ranges_of, whole
 from sandwich_dask.engine.passes.reconstruct import from_window, reconstruct, windows_under
 from sandwich_dask.engine.runtime.execution import compute
@@ -71,15 +71,23 @@ def _around(holes: Any, make: BlockFunction, blocks: Any, chunks: Chunks, dtype:
     if isinstance(holes, np.ndarray):
         holes = as_dask(holes, tuple((n,) for n in holes.shape))
     cut = Cover.of(holes).recut("holes", byte_ranges(chunks)).boxes
-    function = functools.partial(_made, make, packed_axis(list(map(sum, chunks))), dtype)
+    function = functools.partial(
+        _made, make, handing_over(), packed_axis(list(map(sum, chunks))), dtype
+    )
     return map_located("blank", function, blocks, cut, at=chunks, chunks=chunks, dtype=dtype)
 
 
 def _made(
-    make: BlockFunction, axis: int, dtype: Any, region: Region, block: Any, packed: AnyArray
+    make: BlockFunction,
+    hand_over: Callable[[AnyArray], AnyArray],
+    axis: int,
+    dtype: Any,
+    region: Region,
+    block: Any,
+    packed: AnyArray,
 ) -> AnyArray:
     if packed.all() and (flags := unpack(packed, region, axis)).all():
-        return flat(np.nan, flags.shape, dtype)
+        return hand_over(flat(np.nan, flags.shape, dtype))
     return _blank(axis, region, make(region, block), packed)
 
 

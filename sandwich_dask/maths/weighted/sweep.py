@@ -118,7 +118,7 @@ def swept_variance(
 
 def _typical(weights: AnyArray, lines: Mapping[int, Line], overall: float) -> FloatArray:
     """The geometric mean of the weights around each cell, holes aside. It broadcasts."""
-    used = weights > 0
+    used = weights > 1e-6 * overall  # a robust fit gives its outliers next to none
     logs = np.log(np.where(used, weights, overall) / overall, dtype="f4")
     if np.abs(logs).max() < 1e-6:
         return np.full((1,) * weights.ndim, float(overall))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from sandwich_dask.engine.graph.chunked import as_dask, chunks_of, map_located
+from sandwich_dask.engine.graph.chunked import as_dask, chunks_of, handing_over, map_located
 from sandwich_dask.engine.graph.windows import Chunks, Region
 from sandwich_dask.engine.runtime.execution import compute
 from sandwich_dask.errors import InputError
@@ -88,9 +88,13 @@ class Finish:
         if not (self.clips or self.marks or self.outside is not None):
             return values
         inputs, bare = self._inputs(), Finish(self.clip, self.marks, self.outside)
-        function = functools.partial(_finish, bare, note, tuple(inputs))
         if isinstance(values, np.ndarray):
-            return function((), values, *map(_in_memory, inputs.values()))
+            out = values if values.flags.writeable else values.copy()
+            out, tally = _finished(bare, out, tuple(inputs), [*map(_in_memory, inputs.values())])
+            if note and tally:
+                note((), tally)
+            return out
+        function = functools.partial(_finish_block, bare, note, handing_over(), tuple(inputs))
         arrays = [_spread(array, values.chunks) for array in inputs.values()]
         chunks, dtype = values.chunks, values.dtype
         return map_located(
@@ -139,21 +143,18 @@ def _spread(array: Any, chunks: Chunks) -> da.Array:
     return as_dask(array, tuple(sizes if n > 1 else (1,) for n, sizes in pairs)[::-1])
 
 
-def _finish(
+def _finish_block(
     finish: Finish,
     note: Callable[[Region, Tally], None] | None,
+    hand_over: Callable[[AnyArray], AnyArray],
     names: tuple[str, ...],
     region: Region,
     values: AnyArray,
     *blocks: AnyArray,
 ) -> AnyArray:
-    if not region:
-        out, tally = _finished(
-            finish, values if values.flags.writeable else values.copy(), names, blocks
-        )
-    elif cells := _only_cells(values, *blocks):
+    if cells := _only_cells(values, *blocks):
         cell, tally = _finished(finish, cells[0], names, cells[1:])
-        out = np.broadcast_to(cell, values.shape)
+        out = hand_over(np.broadcast_to(cell, values.shape))
         tally = tally and Tally(*(number * values.size for number in tally))
     else:
         out, tally = _finished(finish, np.array(values), names, blocks)

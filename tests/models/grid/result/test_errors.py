@@ -85,6 +85,16 @@ def test_with_little_smoothing_on_real_masks(mask, lam, estimated):
         assert 0.7 < (found / wanted)[~used].min() < (found / wanted)[~used].max() < 3
 
 
+def test_the_outliers_of_a_robust_fit_count_as_holes(monkeypatch):
+    used, y = coast((36, 38)), dense.noisy((36, 38))
+    y += 10 * (np.random.default_rng(1).random(y.shape) < 0.05)
+    fit = sd.fit(y, mask=used, knots=(35, 37), lam=10.0, robust=True)
+    exact = {order: fit.standard_error(order) for order in [(0, 0), (1, 0)]}
+    monkeypatch.setattr("sandwich_dask.models.grid.result.errors._EXACT_WORK", 0)
+    for order, wanted in exact.items():
+        assert 0 < worst(fit.standard_error(order), wanted, used) < 0.1
+
+
 def test_weights_may_span_four_decades_across_the_array(estimated):
     w = brain() * np.logspace(-2, 2, 40)
     y = dense.noisy(w.shape)
