@@ -84,7 +84,8 @@ def test_a_small_specimen_in_padding_is_no_atlas():
 
 
 def test_land_stored_as_zero_degrees_is_named():
-    sea = xr.open_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")).surface_temperature[0]
+    path = Path(iris_sample_data.path, "ostia_monthly.nc")
+    sea = xr.open_dataset(path, decode_timedelta=False).surface_temperature[0]
     with pytest.warns(sd.SandwichWarning, match="large region.*--missing 0"):
         (sea - 273.15).fillna(0).sandwich.smooth(lam=1)
 

@@ -32,7 +32,8 @@ def brain():
 
 
 def sea():
-    with xr.open_dataset(Path(iris_sample_data.path, "ostia_monthly.nc")) as data:
+    path = Path(iris_sample_data.path, "ostia_monthly.nc")
+    with xr.open_dataset(path, decode_timedelta=False) as data:
         return np.isfinite(data.surface_temperature[0, :, 110:180].values)
 
 
