@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from nilearn.datasets import load_mni152_brain_mask, load_mni152_template
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import gaussian_filter
 
@@ -151,6 +152,20 @@ def test_users_may_write_to_the_blocks_of_a_lazy_result(options):
     result = sd.smooth(da.from_array(specimen(np.nan), CHUNKS), **options)
     cleared = result.map_blocks(np.nan_to_num, copy=False).compute()
     assert_array_equal(cleared, np.nan_to_num(result.compute()))
+
+
+def test_the_error_bars_of_a_brain_in_a_void_cover_the_truth(tmp_path, target):
+    truth = np.asarray(load_mni152_template().dataobj, "f4")
+    truth, inside = truth / truth.max(), np.asarray(load_mni152_brain_mask().dataobj) > 0
+    source, place = tmp_path / "in.zarr", np.s_[100:297, 150:383, 40:229]
+    layout = {"shape": (400, 448, 400), "chunks": (64,) * 3, "fill_value": np.nan}
+    noisy = np.where(inside, np.random.default_rng(0).normal(truth, 0.06), np.nan)
+    zarr.create_array(source, dtype="f4", **layout)[place] = noisy
+    report = sd.smooth_store(source, target, standard_error=True)
+    assert report.fits[""]["sigma"] == pytest.approx(0.06, rel=0.05)
+    paths = target, target.with_name("out_standard_error.zarr")
+    fitted, errors = (zarr.open_array(path)[place] for path in paths)
+    assert 0.9 < (np.abs(fitted - truth) < 1.96 * errors)[inside].mean() < 0.99
 
 
 def test_a_sparse_job_resumes(tmp_path, target):

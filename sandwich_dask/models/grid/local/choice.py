@@ -161,12 +161,23 @@ def _usable(tiles: Tiles, lengths: AnyArray) -> tuple[AnyArray, AnyArray | None]
             return parts, None
         counts = np.isfinite(parts).reshape(len(parts), -1).sum(1)
         if tiles.weights is None and counts[whole].sum() > max(counts.sum() / 4, 2**17):
-            return parts[whole], None
+            return _chosen(parts, whole, counts, tiles.shares), None
     filled = np.flatnonzero(counts >= counts.max() / 4)
     taken = filled[
         np.unique(np.linspace(0, len(filled) - 1, -(-_WEIGHTED_CELLS // parts[0].size)).astype(int))
     ]
-    return parts[taken], None if tiles.weights is None else _cut(tiles.weights, halves)[taken]
+    weights = None if tiles.weights is None else _cut(tiles.weights, halves)[taken]
+    return _chosen(parts, taken, counts, tiles.shares), weights
+
+
+def _chosen(parts: AnyArray, which: AnyArray, counts: AnyArray, shares: FloatArray) -> AnyArray:
+    """Those parts, rescaled so that the shares of their cells average 1, as all the tiles' did.
+
+    The fullest tiles have the least shares, and would understate the noise.
+    """
+    own, counts = np.repeat(shares, len(parts) // len(shares))[which], counts[which]
+    mean = float(own @ counts / counts.sum()) if counts.any() else 1.0
+    return np.asarray(parts[which] / math.sqrt(mean))
 
 
 def _cut(values: AnyArray, sides: AnyArray) -> AnyArray:
