@@ -62,7 +62,11 @@ def test_files_of_one_moment_gain_a_time_axis(days):
 
 def test_a_model_that_counts_each_files_steps_afresh(values):
     files = sorted(Path(iris_sample_data.path, "NEMO").glob("*.nc"))
-    months = [netCDF4.Dataset(file)["tos"][:].filled(np.nan) for file in files]
+    months = []
+    for file in files:
+        # HDF5 may fail to open a file again while a stray handle to it waits for the collector.
+        with netCDF4.Dataset(file) as month:
+            months.append(month["tos"][:].filled(np.nan))
     assert_array_equal(values(files[0].with_name("*.nc")), np.concatenate(months))
 
 
